@@ -1,0 +1,44 @@
+"""Batched, differentiable linear programming in JAX, by the barrier-Newton method."""
+
+from jaxlp import losses, plot, steps
+from jaxlp._batch import solve_batch
+from jaxlp._buckets import SolutionList
+from jaxlp._files.read import Model, read, read_model
+from jaxlp._files.text import ReadError
+from jaxlp._flow import Path, flow
+from jaxlp._linprog import linprog
+from jaxlp._methods import Method, barrier_newton, predictor_corrector
+from jaxlp._problem import LP
+from jaxlp._solution import Certificate, Solution, SolveError, Status
+from jaxlp._solve import solve
+from jaxlp._trace import History, trace
+from jaxlp.steps import StepInfo
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "LP",
+    "Certificate",
+    "History",
+    "Method",
+    "Model",
+    "Path",
+    "ReadError",
+    "Solution",
+    "SolutionList",
+    "SolveError",
+    "Status",
+    "StepInfo",
+    "barrier_newton",
+    "flow",
+    "linprog",
+    "losses",
+    "plot",
+    "predictor_corrector",
+    "read",
+    "read_model",
+    "solve",
+    "solve_batch",
+    "steps",
+    "trace",
+]

@@ -1,0 +1,5 @@
+"""`python -m jaxlp`."""
+
+from jaxlp._cli import main
+
+raise SystemExit(main())

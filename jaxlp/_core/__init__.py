@@ -1,0 +1,1 @@
+"""The solver for one tile of instances. Every array here carries lanes on its last axis."""

@@ -1,0 +1,103 @@
+"""Per-iteration records, for `trace` and the log."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlp._core.form import Form, Point
+from jaxlp._core.verify import Verdict
+from jaxlp._lanes import dot, total
+
+
+class Record(NamedTuple):
+    """Row k describes iterate k and the step that leaves it. A log keeps no vectors."""
+
+    x: Any
+    u: Any
+    v: Any
+    eta: Any
+    alpha: Any
+    tau: Any
+    objective: Any
+    gap: Any
+    residual: Any
+    dual_residual: Any
+
+
+def record_shapes(length: int, columns: int, rows: int, vectors: bool, dtype: Any) -> Record:
+    def series(*shape: int) -> jax.ShapeDtypeStruct | None:
+        return jax.ShapeDtypeStruct((length, *shape), dtype) if vectors or not shape else None
+
+    return Record(
+        series(columns),
+        series(rows),
+        series(columns),
+        series(columns),
+        *(series() for _ in range(6)),
+    )
+
+
+def write(record: Record | None, row: Array, chosen: Array, **values: Array) -> Record | None:
+    """Sets each chosen lane's own row."""
+    if record is None:
+        return None
+    lanes = jnp.arange(len(row))
+    row = jnp.where(chosen, row, len(record.gap))
+    return record._replace(**{
+        name: series.at[row, ..., lanes].set(jnp.broadcast_to(value, series.shape[1:]).T, mode="drop")
+        for name, value in values.items()
+        if (series := getattr(record, name)) is not None
+    })  # fmt: skip
+
+
+def write_point(
+    record: Record | None, row: Array, chosen: Array, form: Form, point: Point
+) -> Record | None:
+    if record is None:
+        return None
+    n, dual = form.A.plan.columns, form.dual_residual(point)
+    primal = (form.primal_residual(point.z), *form.bound_residuals(point))
+    return write(
+        record,
+        row,
+        chosen,
+        x=point.z[:n],
+        u=point.u,
+        v=jnp.where(form.fixed, form.c - form.A.rmatvec(point.u), form.net_dual(point.duals))[:n],
+        objective=dot(form.c, point.z),
+        gap=point.complementarity(),
+        residual=jnp.sqrt(total(dot(r, r) for r in primal)),
+        dual_residual=jnp.sqrt(dot(dual, dual)),
+    )
+
+
+def write_exact_step(
+    record: Record | None, row: Array, chosen: Array, form: Form, verdict: Verdict, partition: Array
+) -> Record | None:
+    if record is None:
+        return None
+    one = jnp.ones_like(verdict.error)
+    record = write(
+        record, row, chosen, alpha=one, tau=one, eta=one * (partition[: form.A.plan.columns] == 0)
+    )
+    gaps = tuple(jnp.where(side.present, side.distance(verdict.z), 1) for side in form.sides)
+    duals = tuple(
+        jnp.where(side.present & (partition == side.sign), side.sign * verdict.v, 0)
+        for side in form.sides
+    )
+    return write_point(record, row + 1, chosen, form, Point(verdict.z, verdict.u, gaps, duals))
+
+
+def indicator(form: Form, point: Point, predictor: Point) -> Array:
+    """η of (1.5), which is 1 + Δx/x, or −Δv/v where x is zero; the lesser over two sides."""
+    eta = jnp.where(form.fixed, 0, jnp.where(form.free, 1, jnp.inf))
+    for side, gap, dual, dgap, ddual in zip(
+        form.sides, point.gaps, point.duals, predictor.gaps, predictor.duals, strict=True
+    ):
+        own = jnp.where(gap != 0, 1 + dgap / gap, -ddual / dual)
+        eta = jnp.where(side.present, jnp.minimum(eta, own), eta)
+    return eta[: form.A.plan.columns]

@@ -1,0 +1,1 @@
+"""Reading MPS and LP files."""

@@ -1,0 +1,126 @@
+"""Turning what users pass into arrays, with errors that name the argument."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental import sparse as jax_sparse
+
+from jaxlp._sparse import Pattern, Sparse
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_readable(array: Any) -> bool:
+    """Whether the values can be inspected on this host now."""
+    if isinstance(array, jax.core.Tracer):
+        return False
+    return not isinstance(array, jax.Array) or array.is_fully_addressable
+
+
+def declared_float(value: Any) -> np.dtype | None:
+    """The precision that a value asks for. Python numbers and integers ask for none."""
+    if isinstance(value, list | tuple):
+        declared = [declared_float(leaf) for leaf in value if not isinstance(leaf, int | float)]
+        return max((d for d in declared if d is not None), key=lambda d: d.itemsize, default=None)
+    dtype = getattr(value, "dtype", None)
+    if not isinstance(dtype, np.dtype) or getattr(value, "weak_type", False):
+        return None
+    if not jnp.issubdtype(dtype, jnp.floating):
+        return None
+    return np.dtype(np.float64 if dtype.itemsize >= 8 else np.float32)
+
+
+def as_array(name: str, value: Any, fallback: np.dtype) -> Any:
+    """A floating array. NumPy data stays NumPy, so that float64 survives with x64 off."""
+    if scipy.sparse.issparse(value):
+        value = value.toarray()
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them with numbers")
+    dtype = declared_float(value) or fallback
+    try:
+        array: Any = value
+        if not isinstance(value, jax.Array):
+            try:
+                array = np.asarray(value)
+            except jax.errors.TracerArrayConversionError:
+                array = jnp.asarray(value)
+            if array.dtype.kind == "O":
+                array = np.vectorize(float, otypes=[float])(array)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise ValueError(f"{name} must hold real numbers, but has dtype {array.dtype}")
+    if isinstance(array, jax.Array):
+        if array.dtype == dtype and not array.weak_type:
+            return array
+        if is_traced(array):
+            return array.astype(jax.dtypes.canonicalize_dtype(dtype))
+    return np.asarray(array, dtype)
+
+
+def as_matrix(name: str, value: Any, fallback: np.dtype) -> Any:
+    """A dense array, or a `Sparse` where the pattern is known."""
+    if isinstance(value, Sparse):
+        return value
+    if isinstance(value, jax_sparse.BCSR):
+        value = value.to_bcoo()
+    if isinstance(value, jax_sparse.BCOO):
+        return _from_bcoo(name, value, fallback)
+    if scipy.sparse.issparse(value) and value.ndim == 2:
+        entries = value.tocoo()
+        pattern = Pattern(entries.row, entries.col, entries.shape)
+        return Sparse(as_array(name, entries.data, fallback), pattern)
+    return as_array(name, value, fallback)
+
+
+def _from_bcoo(name: str, matrix: Any, fallback: np.dtype) -> Any:
+    if is_traced(matrix.indices) or matrix.n_sparse != 2 or matrix.n_dense:
+        return as_array(name, matrix.todense(), fallback)
+    indices = np.asarray(matrix.indices)
+    first = indices[(0,) * matrix.n_batch]
+    if (indices != first).any():
+        return as_array(name, matrix.todense(), fallback)
+    values = as_array(name, matrix.data, fallback)
+    stored = (first < matrix.shape[-2:]).all(axis=1)  # BCOO pads with out-of-range indices
+    if not stored.all():
+        values, first = values[..., stored], first[stored]
+    rows, cols = (first % np.maximum(matrix.shape[-2:], 1)).T
+    return Sparse(values, Pattern(rows, cols, matrix.shape[-2:]))
+
+
+def public_matrix(matrix: Any) -> Any:
+    """The inverse of `as_matrix`: SciPy for NumPy values, BCOO for JAX values."""
+    if not isinstance(matrix, Sparse):
+        return matrix
+    values, pattern = matrix.values, matrix.pattern
+    if isinstance(values, np.ndarray) and values.ndim == 1:
+        return scipy.sparse.csr_array((values, (pattern.rows, pattern.cols)), pattern.shape)
+    indices = np.stack([pattern.rows, pattern.cols], axis=1)
+    with jax.ensure_compile_time_eval():
+        static_indices = jnp.asarray(indices[(None,) * (values.ndim - 1)])
+    return jax_sparse.BCOO((values, static_indices), shape=matrix.shape)
+
+
+def reject_nan(name: str, value: Any, *, allow_inf: bool) -> None:
+    array = value.values if isinstance(value, Sparse) else value
+    if array is None or not is_readable(array):
+        return
+    array = np.asarray(array)
+    bad = np.isnan(array) if allow_inf else ~np.isfinite(array)
+    if not bad.any():
+        return
+    index = tuple(int(i) for i in np.unravel_index(np.argmax(bad), bad.shape))
+    found = "NaN" if np.isnan(array[index]) else "an infinity"
+    if isinstance(value, Sparse):
+        entry = index[-1]
+        index = (*index[:-1], int(value.pattern.rows[entry]), int(value.pattern.cols[entry]))
+    expected = "numbers, with ±inf for no bound" if allow_inf else "finite numbers"
+    place = f" at index {list(index)}" if index else ""
+    raise ValueError(f"{name} contains {found}{place}; expected {expected}")

@@ -1,0 +1,225 @@
+"""Checks the options of a solve, and splits them into a static kernel and traced operands."""
+
+from __future__ import annotations
+
+import dataclasses
+import difflib
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlp import steps
+from jaxlp._closures import as_pytree
+from jaxlp._core.form import INFINITE_BOUND
+from jaxlp._core.kernel import Controls, SolveKernel
+from jaxlp._gram.plan import Plan, plan_for, sparsity_pays
+from jaxlp._inputs import as_array, is_readable, is_traced
+from jaxlp._methods import BarrierNewton, Method, predictor_corrector
+from jaxlp._problem import LP, Data
+from jaxlp._solution import Solution
+from jaxlp._sparse import Pattern, Sparse
+
+DEFAULT_MAX_ITERS = 300
+DEFAULT_MEMORY_LIMIT = 4 * 2**30
+_FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+
+
+class Options(NamedTuple):
+    method: Any = None
+    tol: Any = None
+    max_iters: Any = None
+    init: Any = None
+    smoothing: Any = None
+    compute_dtype: Any = None
+    throw: bool = False
+    exact_forward: bool = False
+    verbose: bool = False
+    memory_limit: Any = None
+
+    def memory_budget(self) -> float:
+        limit = DEFAULT_MEMORY_LIMIT if self.memory_limit is None else self.memory_limit
+        if not isinstance(limit, numbers.Real) or not float(limit) > 0:
+            raise ValueError(f"memory_limit is {limit!r}; expected a positive number of bytes")
+        return min(float(limit), 2.0**62)
+
+
+def named_options(options: dict[str, Any]) -> Options:
+    for name in options.keys() - set(Options._fields):
+        close = difflib.get_close_matches(name, Options._fields, n=1)
+        hint = f" (did you mean {close[0]!r}?)" if close else ""
+        raise TypeError(
+            f"unknown option {name!r}{hint}; expected one of {', '.join(Options._fields)}"
+        )
+    return Options(**options)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """A checked solve. Its leaves may have batch axes."""
+
+    data: Data
+    smoothing: Any
+    controls: Controls
+    kernel: SolveKernel = dataclasses.field(metadata={"static": True})
+    maximize: bool = dataclasses.field(metadata={"static": True})
+    exact_forward: bool = dataclasses.field(metadata={"static": True})
+
+
+def prepare(lp: LP, options: Options, *, batched: bool = False, tracing: bool = False) -> Job:
+    """`batched` allows leading axes; `tracing` keeps every iterate."""
+    data, n = lp._data, lp._data.c.shape[-1]
+    traced = is_traced((data, options))
+    if traced or batched:  # one eager solve would not repay a compilation for each pattern
+        data = data._replace(A_eq=_sparse_if_it_pays(data.A_eq), A_ub=_sparse_if_it_pays(data.A_ub))
+    plan = plan_for(data.A_eq, data.A_ub, n)
+
+    dtype = _compute_dtype(options.compute_dtype)
+    given = {leaf.dtype for leaf in jax.tree.leaves(data)}
+    coarse = given != {_FLOAT64} or (traced and not jax.config.jax_enable_x64)
+    result_dtype = (
+        _FLOAT64 if not coarse or (_FLOAT64 in given and jax.config.jax_enable_x64) else _FLOAT32
+    )
+    default_tol = 1e-4 if dtype == _FLOAT32 else 1e-6 if coarse else 1e-8
+    tol = _scalar(
+        "tol", default_tol if options.tol is None else options.tol, result_dtype, zero_ok=True
+    )
+    smoothing = (
+        None if options.smoothing is None else _scalar("smoothing", options.smoothing, result_dtype)
+    )
+    if options.exact_forward and smoothing is None:
+        raise ValueError("exact_forward=True needs smoothing, which sets the derivative it uses")
+    max_iters = _max_iters(options.max_iters, static=tracing or options.verbose)
+
+    method = _method(options.method)
+    if smoothing is not None and not options.exact_forward:
+        method = predictor_corrector()  # the central point is unique, and this method can aim at it
+    init = _init(options.init, plan, result_dtype, batched)
+    init_is_start = init is not None and not isinstance(options.init, Solution)
+    limit = options.memory_budget()
+    _check_memory(plan, dtype, limit)
+    w_order = n + plan.inequalities + plan.rows
+    kernel = SolveKernel(
+        plan=plan,
+        two_sided=_may_bound(data.upper, 1) or _may_bound(data.b_lb, -1),
+        dtype=dtype,
+        result_dtype=result_dtype,
+        data_epsilon=float(np.finfo(_FLOAT32 if coarse else dtype).eps),
+        smoothed=smoothing is not None,
+        init_is_start=init_is_start,
+        use_w=_may_leave_orthant(method, init_is_start)
+        and 4 * w_order**2 * dtype.itemsize <= limit,
+        record_length=int(max_iters) + 1 if tracing or options.verbose else 0,
+        record_vectors=tracing,
+    )
+    method = _with_typed_rule(method, dtype, _FLOAT32 if dtype == _FLOAT32 else result_dtype)
+    return Job(
+        data,
+        smoothing,
+        Controls(method, tol, max_iters, init),
+        kernel,
+        lp.maximize,
+        bool(options.exact_forward),
+    )
+
+
+def _sparse_if_it_pays(matrix: Any) -> Any:
+    if matrix is None or isinstance(matrix, Sparse) or not is_readable(matrix) or matrix.ndim > 2:
+        return matrix
+    dense = np.asarray(matrix)
+    if not sparsity_pays(dense.shape, int(np.count_nonzero(dense))):
+        return matrix
+    rows, cols = np.nonzero(dense)
+    return Sparse(dense[rows, cols], Pattern(rows, cols, dense.shape))
+
+
+def _may_bound(limit: Any, sign: int) -> bool:
+    if limit is None:
+        return False
+    return not is_readable(limit) or bool((sign * np.asarray(limit) < INFINITE_BOUND).any())
+
+
+def _may_leave_orthant(method: Method, init_is_start: bool) -> bool:
+    if not isinstance(method, BarrierNewton):
+        return False
+    rule = method.step_rule
+    interior = isinstance(rule, steps._Vanishing) or (
+        isinstance(rule, steps._Rule) and rule.function is not steps._fixed
+    )
+    return init_is_start or method.lam is not None or not interior
+
+
+def _method(method: Any) -> Method:
+    if method is None:
+        return predictor_corrector()
+    if not isinstance(method, Method):
+        raise ValueError(
+            f"method is {method!r}; expected jaxlp.predictor_corrector() or jaxlp.barrier_newton()"
+        )
+    return method
+
+
+def _with_typed_rule(method: Method, dtype: np.dtype, parameter_dtype: np.dtype) -> Method:
+    method = dataclasses.replace(method, step_rule=as_pytree(method.step_rule, dtype))
+    return jax.tree.map(lambda p: parameter_dtype.type(p) if type(p) is float else p, method)
+
+
+def _compute_dtype(dtype: Any) -> np.dtype:
+    if dtype is None:
+        return _FLOAT64
+    try:
+        if np.dtype(dtype) in (_FLOAT32, _FLOAT64):
+            return np.dtype(dtype)
+    except TypeError:
+        pass
+    raise ValueError(f"compute_dtype is {dtype!r}; expected float32 or float64")
+
+
+def _scalar(name: str, value: Any, dtype: np.dtype, *, zero_ok: bool = False) -> Any:
+    array = as_array(name, value, dtype)
+    if array.ndim:
+        raise ValueError(f"{name} has shape {array.shape}; expected a scalar (vary it with vmap)")
+    if not is_traced(array) and not (0 < float(array) < np.inf or (zero_ok and float(array) == 0)):
+        raise ValueError(f"{name} is {value}; expected a positive, finite number")
+    return array
+
+
+def _max_iters(value: Any, static: bool) -> Any:
+    if is_traced(value) and not static:
+        return value.astype(jnp.int32)
+    if value is None:
+        value = DEFAULT_MAX_ITERS
+    elif isinstance(value, jax.Array | np.ndarray) and not is_traced(value) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, numbers.Integral) or not 0 <= int(value) < 2**31:
+        raise ValueError(f"max_iters is {value!r}; expected a non-negative integer")
+    return np.int32(value)
+
+
+def _init(init: Any, plan: Plan, dtype: np.dtype, batched: bool) -> tuple[Any, Any] | None:
+    if init is None:
+        return None
+    if isinstance(init, Solution):
+        library = jnp if is_traced(init) else np
+        init = (init.x, library.concatenate([init.u_eq, init.u_ub], axis=-1))
+    if not isinstance(init, tuple | list) or len(init) != 2:
+        raise ValueError(f"init is {type(init).__name__}; expected a Solution or a pair (x, u)")
+    x, u = (as_array("init", part, dtype) for part in init)
+    u = u.reshape(1) if u.ndim == 0 else u
+    for name, part, size in (("x", x, plan.columns), ("u", u, plan.rows)):
+        if (part.shape[-1:] if batched else part.shape) != (size,):
+            raise ValueError(f"init's {name} has shape {part.shape}; expected ({size},)")
+    return x, u
+
+
+def _check_memory(plan: Plan, dtype: np.dtype, limit: float) -> None:
+    needed = plan.bytes_needed(dtype.itemsize)
+    if needed > limit:
+        raise MemoryError(
+            f"factoring this {plan.rows}×{plan.columns} problem needs about {needed / 2**30:.3g} GiB, "
+            f"over the limit of {limit / 2**30:.3g} GiB; pass memory_limit={needed} to allow it, "
+            "or use a sparse solver such as HiGHS"
+        )

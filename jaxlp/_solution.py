@@ -1,0 +1,135 @@
+"""What users get back."""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlp._inputs import is_readable
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. The first five codes are SciPy's."""
+
+    OPTIMAL = 0
+    ITERATION_LIMIT = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    NUMERICAL_ERROR = 4
+    INVALID_INPUT = 5
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OPTIMAL: "The residuals and the gap meet the tolerance.",
+    Status.ITERATION_LIMIT: "The iteration limit was reached. Raise max_iters or loosen tol.",
+    Status.INFEASIBLE: (
+        "No point meets the constraints. Check that lower ≤ upper, and relax the rows where "
+        "certificate.u_eq or certificate.u_ub is nonzero."
+    ),
+    Status.UNBOUNDED: (
+        "The objective improves without limit. Bound the variables where certificate.x is nonzero."
+    ),
+    Status.NUMERICAL_ERROR: (
+        "Progress stopped short of the tolerance. Loosen tol, compute in float64, use the default "
+        "method, or remove nearly dependent rows."
+    ),
+    Status.INVALID_INPUT: (
+        "The data has a NaN, an infinity in c, offset or a matrix, or a smoothing that is not "
+        "positive. Check the code that produces it."
+    ),
+}
+
+
+class SolveError(RuntimeError):
+    """Raised by `throw=True` when an instance is not OPTIMAL."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Certificate:
+    """The ray behind INFEASIBLE or UNBOUNDED, with a largest entry of 1; otherwise zeros.
+
+    Attributes:
+        u_eq, u_ub: Farkas multipliers of the rows. With w = A_eqᵀu_eq + A_ubᵀu_ub, the rows force
+            wᵀx above the most that the bounds allow.
+        x: a direction that keeps every constraint and improves the objective.
+    """
+
+    u_eq: jax.Array
+    u_ub: jax.Array
+    x: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Solution:
+    """The result of a solve: a pytree, with the batch's leading axes on every array.
+
+    Attributes:
+        x: the solution. It is finite whatever the status.
+        fun: the objective. When minimising, +inf if infeasible and -inf if unbounded; NaN if invalid.
+        status: an integer array of `Status` codes.
+        nit: the number of iterations.
+        u_eq, u_ub: duals of the rows, with the sign of ∂fun/∂b.
+        v: reduced costs, c − A_eqᵀu_eq − A_ubᵀu_ub.
+        primal_residual, dual_residual, gap: relative errors, each at most `tol` when OPTIMAL.
+        certificate: the proof of INFEASIBLE or UNBOUNDED.
+    """
+
+    x: jax.Array
+    fun: jax.Array
+    status: jax.Array
+    nit: jax.Array
+    u_eq: jax.Array
+    u_ub: jax.Array
+    v: jax.Array
+    primal_residual: jax.Array
+    dual_residual: jax.Array
+    gap: jax.Array
+    certificate: Certificate
+
+    @property
+    def success(self) -> jax.Array:
+        """Whether the status is OPTIMAL."""
+        return self.status == Status.OPTIMAL.value
+
+    @property
+    def message(self) -> str:
+        """The message of each status that occurs. Not available under `jit`."""
+        return " ".join(status.message for status in self.status_counts())
+
+    def status_counts(self) -> dict[Status, int]:
+        """How many instances ended in each status. Not available under `jit`."""
+        return count_statuses(self.status)
+
+    def summary(self) -> str:
+        """The statuses in one line, such as '1022 OPTIMAL, 2 INFEASIBLE'."""
+        return summarise(self.status_counts())
+
+    def __repr__(self) -> str:
+        shown: Any = (self.status, self.x, self.fun, self.nit)
+        if not all(isinstance(a, jax.Array | np.ndarray) and is_readable(a) for a in shown):
+            return "Solution(status={}, x={}, fun={}, nit={})".format(*shown)
+        if self.status.ndim:
+            return f"Solution(batch {self.status.shape}: {self.summary()})"
+        x = np.array2string(np.asarray(self.x), precision=6, threshold=12, suppress_small=True)
+        name = Status(int(self.status)).name
+        return f"Solution({name}, fun={float(self.fun):.9g}, nit={int(self.nit)}, x={x})"
+
+
+def count_statuses(status: Any) -> dict[Status, int]:
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    return {Status(int(code)): int(count) for code, count in zip(codes, counts, strict=True)}
+
+
+def summarise(counts: dict[Status, int]) -> str:
+    return ", ".join(f"{count} {status.name}" for status, count in counts.items())
