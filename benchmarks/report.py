@@ -1,0 +1,97 @@
+"""The table and the plot of a speed run."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.families import CORE
+from benchmarks.solvers import PEERS
+from benchmarks.timing import figure, print_table
+from jaxlp._extras import import_extra
+
+
+def _names(report: dict[str, Any]) -> list[str]:
+    return list(dict.fromkeys(name for result in report["results"] for name in result["solvers"]))
+
+
+def _time(result: dict[str, Any], name: str) -> float:
+    return result["solvers"].get(name, {}).get("microseconds") or np.nan
+
+
+def lead(result: dict[str, Any]) -> float:
+    """The fastest peer's time over jaxlp's."""
+    return np.fmin.reduce([_time(result, name) for name in PEERS]) / _time(result, "jaxlp")
+
+
+def print_report(report: dict[str, Any]) -> None:
+    def cell(result: dict[str, Any], name: str) -> str:
+        entry = result["solvers"].get(name)
+        if entry is None or not entry["correct"]:
+            return "–" if entry is None else "wrong"
+        return figure(entry["microseconds"]) + (
+            f" ({entry['correct']:.1%})" if entry["correct"] < 1 else ""
+        )
+
+    names, results = _names(report), report["results"]
+    print("Microseconds per correct LP; in brackets, the share that was correct.\n")
+    print_table(
+        ["family", "batch", *names, "lead", "jaxlp compiles in"],
+        (
+            [
+                r["family"],
+                r["batch"],
+                *(cell(r, name) for name in names),
+                f"{lead(r):.1f}×" if lead(r) > 0 else "–",
+                f"{r['solvers']['jaxlp']['compile_seconds']:.1f} s",
+            ]
+            for r in results
+        ),
+    )
+    leads = [lead(result) for result in results if result["family"] in CORE and lead(result) > 0]
+    if leads:
+        print(
+            f"\nGeometric mean of the lead over {len(leads)} core rows: {np.exp(np.mean(np.log(leads))):.2f}×"
+        )
+
+
+def draw(report: dict[str, Any], path: Path) -> None:
+    """One row for each family, or one panel for each if the batch size was swept."""
+    results = report["results"]
+    families = list(dict.fromkeys(result["family"] for result in results))
+    swept = len(results) > len(families)
+    size = (4 * len(families) + 1.5, 3.5) if swept else (8, 1.5 + 0.32 * len(families))
+    canvas = import_extra("matplotlib.figure", "plot").Figure(size, layout="constrained")
+    axes = canvas.subplots(1, len(families) if swept else 1, squeeze=False)[0]
+    for name, marker in zip(_names(report), "osD^v<>", strict=False):
+        if not swept:
+            axes[0].semilogx(
+                [_time(r, name) for r in results],
+                families,
+                marker,
+                label=name,
+                ms=9 if name == "jaxlp" else 5,
+            )
+            continue
+        for ax, family in zip(axes, families, strict=True):
+            rows = [result for result in results if result["family"] == family]
+            ax.loglog(
+                [r["batch"] for r in rows],
+                [_time(r, name) for r in rows],
+                marker=marker,
+                label=name,
+            )
+            ax.set(title=family, xlabel="batch size", ylabel="µs per LP")
+    if not swept:
+        axes[0].set(xlabel="µs per LP (further left is faster)")
+        axes[0].invert_yaxis()
+        axes[0].grid(alpha=0.3)
+    canvas.legend(*axes[0].get_legend_handles_labels(), loc="outside right upper")
+    host = report["machine"]
+    where = (
+        f"{host['cores']} {host['cpu']} cores" if host["platform"] == "cpu" else host["devices"][0]
+    )
+    canvas.suptitle(f"{where}, {report['dtype']}")
+    canvas.savefig(path, dpi=110)

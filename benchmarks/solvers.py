@@ -1,0 +1,218 @@
+"""jaxlp and its peers. Each takes a `Batch`, and returns a call that gives its objectives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+import jaxlp
+from benchmarks.families import Batch
+
+Run = Callable[[], Any]
+
+
+def completed(problem: dict[str, Any]) -> dict[str, Any]:
+    n, dtype = len(problem["c"]), problem["c"].dtype
+    empty = {
+        "A_eq": np.zeros((0, n)),
+        "b_eq": np.zeros(0),
+        "A_ub": np.zeros((0, n)),
+        "b_ub": np.zeros(0),
+    }
+    defaults = empty | {"lower": np.zeros(n), "upper": np.full(n, np.inf)}
+    return {name: value.astype(dtype) for name, value in defaults.items()} | problem
+
+
+def inequality_rows(p: dict[str, Any], library: Any = np, lower: bool = True) -> tuple[Any, Any]:
+    """G x ≤ h, with the finite bounds as rows."""
+    identity = np.eye(len(p["c"]), dtype=p["c"].dtype)
+    low, high = np.isfinite(p["lower"]) & lower, np.isfinite(p["upper"])
+    G = library.concatenate([p["A_ub"], -identity[low], identity[high]])
+    return G, library.concatenate([p["b_ub"], -p["lower"][low], p["upper"][high]])
+
+
+def mapped(batch: Batch, solve: Callable[[dict[str, Any]], Any]) -> Run:
+    """`jit(vmap(solve))`, with the shared data closed over."""
+    run = jax.jit(jax.vmap(lambda own: solve(batch.shared | own)))
+    varying = jax.device_put(batch.varying)
+    return lambda: run(varying)
+
+
+def _objectives(run: Run) -> Run:
+    """The whole solution is computed, as it would be for a user; the objectives are read after."""
+
+    def objectives() -> Any:
+        solution = jax.block_until_ready(run())
+        return np.where(np.asarray(solution.status) == 0, np.asarray(solution.fun), np.nan)
+
+    return objectives
+
+
+def with_jaxlp(batch: Batch, **options: Any) -> Run:
+    return _objectives(mapped(batch, lambda p: jaxlp.solve(jaxlp.LP(**p), **options)))
+
+
+def with_jaxlp_on_all_devices(batch: Batch, **options: Any) -> Run:
+    run = jax.jit(
+        lambda own: jaxlp.solve_batch(
+            jaxlp.LP(**batch.shared, **own), devices=jax.devices(), **options
+        )
+    )
+    return _objectives(lambda: run(batch.varying))
+
+
+def with_highs(batch: Batch) -> Run:
+    """One object reused, no presolve, and a warm start wherever A is shared."""
+    import highspy
+
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("presolve", "off")
+    problems = [completed(batch.instance(k)) for k in range(len(batch))]
+    own_matrix = bool({"A_eq", "A_ub"} & set(batch.varying))
+    own_limits = bool({"b_eq", "b_ub"} & set(batch.varying))
+    limits = [
+        (
+            np.concatenate([p["b_eq"], np.full(len(p["b_ub"]), -np.inf)]),
+            np.concatenate([p["b_eq"], p["b_ub"]]),
+        )
+        for p in problems
+    ]
+
+    def model(k: int) -> Any:
+        p, lp = problems[k], highspy.HighsLp()
+        A = scipy.sparse.csc_array(np.vstack([p["A_eq"], p["A_ub"]]))
+        lp.num_row_, lp.num_col_ = A.shape
+        lp.col_cost_, lp.col_lower_, lp.col_upper_ = p["c"], p["lower"], p["upper"]
+        lp.row_lower_, lp.row_upper_ = limits[k]
+        lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
+        return lp
+
+    models = [model(k) for k in range(len(batch) if own_matrix else 1)]
+    rows, columns = (
+        np.arange(size, dtype=np.int32) for size in (models[0].num_row_, models[0].num_col_)
+    )
+
+    def run() -> Any:
+        objectives = np.empty(len(batch))
+        for k, p in enumerate(problems):
+            if k < len(models):
+                highs.passModel(models[k])
+            else:
+                highs.changeColsCost(len(columns), columns, p["c"])
+                if own_limits:
+                    highs.changeRowsBounds(len(rows), rows, *limits[k])
+            highs.run()
+            objectives[k] = highs.getObjectiveValue()
+        return objectives
+
+    return run
+
+
+def moreau_solver(batch: Batch, direct: bool, **settings: Any) -> tuple[Any, Run]:
+    """The compiled solver, and a call that solves. `direct` states x ≥ 0 as a cone on x itself."""
+    import moreau
+
+    problems = [completed(batch.instance(k)) for k in range(len(batch))]
+    first, own_matrix = problems[0], bool({"A_eq", "A_ub"} & set(batch.varying))
+    direct = direct and not first["lower"].any()
+
+    def rows(p: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+        G, h = inequality_rows(p, lower=not direct)
+        return np.vstack([p["A_eq"], G]), np.concatenate([p["b_eq"], h])
+
+    A = scipy.sparse.csr_array(rows(first)[0])
+    (m, n), equalities = A.shape, len(first["b_eq"])
+    values = np.stack([rows(p)[0][A.nonzero()] for p in problems]) if own_matrix else A.data
+    b = np.stack([rows(p)[1] for p in problems])
+    on_x = [moreau.DirectConeSpec(kind="nonneg", indices=list(range(n)))] if direct else []
+    device = "cpu" if jax.default_backend() == "cpu" else "cuda"
+    solver = moreau.CompiledSolver(
+        n,
+        m,
+        np.zeros(n + 1, int),
+        np.zeros(0, int),
+        A.indptr,
+        A.indices,
+        moreau.Cones(num_zero_cones=equalities, num_nonneg_cones=m - equalities, dir_cones=on_x),
+        moreau.Settings(solver="ipm", device=device, batch_size=len(batch), **settings),
+    )
+    solver.setup(np.zeros(0), values)
+
+    def run() -> Any:
+        if own_matrix:
+            solver.setup(np.zeros((len(batch), 0)), values)
+        return np.sum(solver.solve(batch.varying["c"], b).x * batch.varying["c"], axis=-1)
+
+    return solver, run
+
+
+def with_qpax(batch: Batch) -> Run:
+    import qpax
+
+    def solve(problem: dict[str, Any]) -> Any:
+        p = completed(problem)
+        Q = jnp.zeros((len(p["c"]),) * 2, p["c"].dtype)
+        return (
+            p["c"]
+            @ qpax.solve_qp(
+                Q, p["c"], p["A_eq"], p["b_eq"], *inequality_rows(p, jnp), solver_tol=1e-7
+            )[0]
+        )
+
+    return mapped(batch, solve)
+
+
+def with_linrax(batch: Batch) -> Run:
+    import linrax
+
+    def solve(problem: dict[str, Any]) -> Any:
+        p = completed(problem)
+        free = bool(p["lower"].any())
+        G, h = inequality_rows(p, jnp, lower=free)
+        blocks = ({"A_ub": G, "b_ub": h} if len(h) else {}) | {
+            k: problem[k] for k in ("A_eq", "b_eq") if k in problem
+        }
+        return p["c"] @ linrax.linprog(p["c"], **blocks, unbounded=free)[0].x
+
+    return mapped(batch, solve)
+
+
+def with_mpax(batch: Batch) -> Run:
+    import mpax
+
+    def solve(problem: dict[str, Any]) -> Any:
+        p = jax.tree.map(jnp.asarray, completed(problem))
+        lp = mpax.create_lp(
+            p["c"], p["A_eq"], p["b_eq"], -p["A_ub"], -p["b_ub"], p["lower"], p["upper"], False
+        )
+        return (
+            p["c"]
+            @ mpax.r2HPDHG(eps_abs=1e-6, eps_rel=1e-6, iteration_limit=20_000)
+            .optimize(lp)
+            .primal_solution
+        )
+
+    return mapped(batch, solve)
+
+
+class Peer(NamedTuple):
+    package: str
+    builds: tuple[Callable[[Batch], Run], ...]  # the fastest counts
+    dense: bool  # it cannot use sparsity, and is slow on the larger families
+
+
+PEERS = {
+    "HiGHS": Peer("highspy", (with_highs,), False),
+    "Moreau": Peer(
+        "moreau", (lambda b: moreau_solver(b, True)[1], lambda b: moreau_solver(b, False)[1]), False
+    ),
+    "qpax": Peer("qpax", (with_qpax,), True),
+    "linrax": Peer("linrax", (with_linrax,), True),
+    "MPAX": Peer("mpax", (with_mpax,), True),
+}

@@ -1,0 +1,84 @@
+"""Independent checks: SciPy's HiGHS, and certificates verified in plain NumPy."""
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+
+from jaxlp import Status
+
+
+def as_rows(problem):
+    """(A, low, high, lower, upper), with low ≤ A x ≤ high and lower ≤ x ≤ upper."""
+    n = len(problem["c"])
+    blocks, low, high = [scipy.sparse.csr_array((0, n))], [[]], [[]]
+    for matrix, bottom, top in (("A_eq", "b_eq", "b_eq"), ("A_ub", "b_lb", "b_ub")):
+        if problem.get(matrix) is not None:
+            blocks.append(scipy.sparse.csr_array(problem[matrix], dtype=float))
+            for limits, name, default in ((low, bottom, -np.inf), (high, top, np.inf)):
+                given = problem.get(name)
+                limits.append(
+                    np.full(blocks[-1].shape[0], default if given is None else given, float)
+                )
+    bounds = (np.full(n, problem.get(k, d), float) for k, d in (("lower", 0), ("upper", np.inf)))
+    return scipy.sparse.vstack(blocks).tocsr(), np.concatenate(low), np.concatenate(high), *bounds
+
+
+def highs(problem):
+    """The status, and the objective if there is one. Feasibility is settled by its own solve."""
+    A, low, high, lower, upper = as_rows(problem)
+    equal = low == high
+    above, below = np.isfinite(high) & ~equal, np.isfinite(low) & ~equal
+
+    def run(c):
+        return scipy.optimize.linprog(
+            c,
+            scipy.sparse.vstack([A[above], -A[below]]),
+            np.concatenate([high[above], -low[below]]),
+            A[equal],
+            high[equal],
+            np.stack([lower, upper], axis=1),
+            options={"presolve": False, "primal_feasibility_tolerance": 1e-9},
+        )
+
+    result = run(np.asarray(problem["c"], float))
+    if result.status == 0:
+        return Status.OPTIMAL, result.fun
+    return (Status.UNBOUNDED if run(np.zeros(len(lower))).status == 0 else Status.INFEASIBLE), None
+
+
+def violation(problem, x):
+    """The largest violation of a row or bound, relative to the size of the rows' terms."""
+    A, low, high, lower, upper = as_rows(problem)
+    x = np.asarray(x, float)
+    excess = np.concatenate([low - A @ x, A @ x - high, lower - x, x - upper, [0]])
+    return excess.max() / (1 + np.max(abs(A) @ np.abs(x), initial=0))
+
+
+def proves_infeasible(problem, certificate):
+    """Whether the rows force (Aᵀy)ᵀx above the most that the bounds allow."""
+    A, low, high, lower, upper = as_rows(problem)
+    y = np.concatenate([certificate.u_eq, certificate.u_ub])
+    w = A.T @ y
+    forced = y[y > 0] @ low[y > 0] + y[y < 0] @ high[y < 0]
+    reach = np.where(w > 0, upper, lower)
+    open_ended = np.isinf(reach)
+    margin = forced - w[~open_ended] @ reach[~open_ended]
+    leak = np.max(np.abs(w[open_ended]), initial=0)
+    return bool(margin > 0 and leak <= 1e-6 * margin)
+
+
+def proves_unbounded(problem, certificate, x):
+    """Whether x is feasible, and the ray keeps it so while the cost falls."""
+    A, low, high, lower, upper = as_rows(problem)
+    ray = np.asarray(certificate.x)
+    change = np.concatenate([A @ ray, ray])
+    floors, ceilings = np.concatenate([low, lower]), np.concatenate([high, upper])
+    leak = np.concatenate([-change[np.isfinite(floors)], change[np.isfinite(ceilings)], [0]]).max()
+    gain = -np.dot(problem["c"], ray)
+    return bool(gain > 0 and leak <= 1e-6 * gain and violation(problem, x) <= 1e-7)
+
+
+def arguments(lp):
+    """An `LP` as the dict of a minimisation."""
+    names = ("A_eq", "b_eq", "A_ub", "b_ub", "b_lb", "lower", "upper")
+    return {"c": -lp.c if lp.maximize else lp.c} | {name: getattr(lp, name) for name in names}
