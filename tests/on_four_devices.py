@@ -1,0 +1,48 @@
+"""Run by test_batch.py, since the number of devices is fixed when JAX starts."""
+
+import re
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from problems import standard
+
+import jaxlp
+
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_enable_x64", True)
+P = standard(0, 24, 48)
+SIDES = np.random.default_rng(0).uniform(0.1, 2, (1027, 48)) @ P["A_eq"].T
+
+
+def solve(b, A=P["A_eq"], **options):
+    return jaxlp.solve_batch(jaxlp.LP(P["c"], A_eq=A, b_eq=b), **options)
+
+
+def with_gradients(**options):
+    def loss(b, A):
+        solution = solve(b, A, **options)
+        return (solution.x**2).sum(), solution.x
+
+    return jax.jit(jax.grad(loss, (0, 1), has_aux=True))(SIDES, P["A_eq"])
+
+
+def assert_close(actual, expected):
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-8, atol=1e-10), actual, expected)
+
+
+expected = with_gradients()
+assert_close(with_gradients(devices=jax.devices()[:2]), expected)
+assert_close(with_gradients(devices=4, chunk_size=600), expected)
+assert_close(solve(SIDES, devices=4, chunk_size=600).x, expected[1])
+assert_close(solve(SIDES[:3], devices=4).x, expected[1][:3])
+
+for axis_type in (AxisType.Auto, AxisType.Explicit):
+    mesh = jax.make_mesh((4,), ("data",), axis_types=(axis_type,))
+    sharded = jax.device_put(SIDES[:1024], NamedSharding(mesh, PartitionSpec("data")))
+    x = solve(sharded).x
+    assert [len(shard.data) for shard in x.addressable_shards] == [256] * 4
+    assert_close(x, expected[1][:1024])
+
+text = jax.jit(lambda b: solve(b, devices=4)).lower(SIDES[:1024]).compile().as_text()
+assert "while(" in text and not re.search(r"all-(reduce|gather|to-all)|collective-permute", text)

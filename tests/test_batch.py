@@ -1,0 +1,77 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from oracles import highs
+from problems import general, standard
+from support import run_python
+
+import jaxlp
+from jaxlp import LP, Status
+
+P = standard(0)
+COSTS = P["c"] + np.random.default_rng(0).uniform(0, 1, (3, 1, 10))
+SIDES = np.random.default_rng(1).uniform(0.1, 2, (7, 10)) @ P["A_eq"].T
+EXPECTED = [[highs(P | {"c": c, "b_eq": b})[1] for b in SIDES] for c in COSTS[:, 0]]
+
+
+@pytest.mark.parametrize("chunk_size", [None, 4, 14])
+def test_axes_broadcast_and_chunks_join(chunk_size, capsys):
+    lp = LP(COSTS, A_eq=P["A_eq"][None, None], b_eq=SIDES)
+    solution = jaxlp.solve_batch(lp, chunk_size=chunk_size, progress=True)
+    np.testing.assert_allclose(solution.fun, EXPECTED, rtol=1e-9)
+    assert solution.x.shape == (3, 7, 10) and solution.status_counts() == {Status.OPTIMAL: 21}
+    assert "21/21" in capsys.readouterr().err and "21 OPTIMAL" in repr(solution)
+
+
+def test_gradients_count_each_instance_once():
+    def total(c, b):
+        solution = jaxlp.solve_batch(LP(c, A_eq=P["A_eq"], b_eq=b), chunk_size=4)
+        return solution.fun.sum(), solution
+
+    (in_c, in_b), solution = jax.grad(total, (0, 1), has_aux=True)(COSTS, SIDES)
+    np.testing.assert_allclose(in_c, solution.x.sum(axis=1, keepdims=True), atol=1e-12)
+    np.testing.assert_allclose(in_b, solution.u_eq.sum(axis=0), atol=1e-12)
+
+
+def test_a_batched_warm_start_and_an_empty_batch():
+    lp = LP(COSTS, A_eq=P["A_eq"], b_eq=SIDES)
+    assert (jaxlp.solve_batch(lp, init=jaxlp.solve_batch(lp)).nit == 1).all()
+    assert jaxlp.solve_batch(LP(np.ones((0, 3)))).x.shape == (0, 3)
+
+
+def test_a_list_of_different_shapes():
+    problems = [general(seed, (seed % 4, seed % 5, 2 + seed % 7)) for seed in range(30)] + [standard(0)]
+    lps = [LP(**problem) for problem in problems]
+    lps[-1] = lps[-1].replace(A_eq=scipy.sparse.csr_array(P["A_eq"]))
+    solutions = jaxlp.solve_batch(lps)
+    assert len(solutions.status_counts()) == 3
+    for problem, solution in zip(problems, solutions, strict=True):
+        status, fun = highs(problem)
+        assert (solution.status, solution.x.shape, solution.u_eq.shape) == (status, problem["c"].shape, problem["b_eq"].shape)
+        assert fun is None or solution.fun == pytest.approx(fun, abs=1e-7)
+
+
+def test_a_list_is_differentiable():
+    def total(c):
+        return sum(s.fun for s in jaxlp.solve_batch([LP(c, upper=1), LP(c[:2], A_ub=[[1, 1]], b_ub=[3])]))
+
+    np.testing.assert_allclose(jax.grad(total)(jnp.array([-1.0, -2, 3])), [1, 4, 0], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"devices": 99}, "jax_num_cpu_devices"), ({"devices": "gpu"}, "devices is 'gpu'"), ({"chunk_size": 0}, "chunk_size is 0")],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises(ValueError, match=message):
+        jaxlp.solve_batch(LP(**P), **options)
+
+
+def test_several_devices_agree_with_one():
+    run_python("tests/on_four_devices.py")
+
+
+def test_two_processes_agree_with_one():
+    assert run_python("docs/multi_host.py", "--local", "2").count("agrees with one process") == 2

@@ -1,0 +1,44 @@
+import jax
+import numpy as np
+import pytest
+from oracles import highs
+from problems import every_kind_active, stacked, standard
+
+import jaxlp
+from jaxlp import LP
+
+
+def test_a_nondegenerate_problem_gets_an_exact_vertex():
+    batch = stacked([standard(seed, 10, 20) for seed in range(200)])
+    solutions = jax.device_get(jaxlp.solve_batch(LP(**batch)))
+    assert ((solutions.x > 0).sum(axis=1) == 10).all() and not (solutions.x * solutions.v).any()
+    np.testing.assert_allclose(np.einsum("kmn,kn->km", batch["A_eq"], solutions.x), batch["b_eq"], atol=1e-11)
+
+
+def test_the_history_ends_at_the_solution_and_finishing_is_optional(capsys):
+    lp = LP(**standard(0))
+    history = jaxlp.trace(lp, verbose=True)
+    np.testing.assert_array_equal(history.x[-1], history.solution.x)
+    assert len(history.gap) == history.nit + 1 == len(capsys.readouterr().out.splitlines()) - 2
+    assert (jaxlp.solve(lp, method=jaxlp.predictor_corrector(finish=False)).x > 0).all()
+
+
+@pytest.mark.parametrize("name", ["c", "b_eq", "b_ub", "b_lb"])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_warm_start_on_the_same_basis(name, sign):
+    problem = every_kind_active()
+    changed = problem | {name: problem[name] + 0.01}
+    old, new = (LP(**p | {"c": sign * p["c"], "offset": 0}, maximize=sign < 0) for p in (problem, changed))
+    solution = jaxlp.solve(new, init=jaxlp.solve(old))
+    assert solution.nit <= 2 and sign * solution.fun == pytest.approx(highs(changed)[1], rel=1e-12)
+
+
+def test_any_start_gives_the_right_answer():
+    rng, problem = np.random.default_rng(0), standard(0)
+    scales = 10.0 ** rng.integers(-30, 30, (60, 1))
+    x, u = rng.normal(size=(60, 10)) * scales, rng.normal(size=(60, 4)) * scales[::-1]
+    x[:30], u[:20] = np.abs(x[:30]), jaxlp.solve(LP(**problem), smoothing=1.0).u_eq
+    x[-4:], u[-2:] = np.array([[0], [np.nan], [np.inf], [1]]), np.array([[np.nan], [0]])
+    solutions = jaxlp.solve_batch(LP(**problem), init=(x, u))
+    assert solutions.success.all()
+    np.testing.assert_allclose(solutions.fun, highs(problem)[1], rtol=1e-9)

@@ -1,0 +1,59 @@
+"""On the simplex every loss has a closed form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.test_util import check_grads
+
+import jaxlp
+from jaxlp import LP, losses
+
+TRUE, PREDICTED = np.array([1.0, 2.0, 4.0]), np.array([3.0, 1.0, 2.0])
+BEST = np.array([1.0, 0, 0])
+
+
+def simplex(sign=1, b=1.0):
+    return LP(sign * TRUE, A_eq=np.ones((1, 3)), b_eq=[b], maximize=sign < 0)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("x_true", [None, BEST])
+def test_regret_and_spo_plus(sign, x_true):
+    lp = simplex(sign)
+    assert losses.regret(sign * PREDICTED, lp, x_true=x_true) == pytest.approx(1)
+    assert losses.regret(sign * TRUE, lp, x_true=x_true) == pytest.approx(0)
+    prediction = sign * np.array([3.0, 1.0, 2.5])
+    value, gradient = jax.value_and_grad(losses.spo_plus)(prediction, lp, x_true=x_true)
+    assert value == pytest.approx(5)
+    np.testing.assert_allclose(gradient, sign * np.array([2, -2, 0]), atol=1e-12)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_barrier_fenchel_young(sign):
+    loss = jax.jit(lambda c: losses.fenchel_young(c, simplex(sign), x_true=BEST, smoothing=0.5))
+    soft = jaxlp.solve(simplex().replace(c=PREDICTED), smoothing=0.5).x
+    np.testing.assert_allclose(jax.grad(loss)(sign * PREDICTED), sign * (BEST - soft), atol=1e-8)
+    check_grads(loss, (sign * PREDICTED,), order=1, modes=["rev"])
+
+
+def test_gumbel_perturbation_gives_the_softmax():
+    options = {"key": jax.random.key(0), "num_samples": 4000, "noise": optax.perturbations.Gumbel()}
+    gradient = jax.jit(jax.grad(lambda r: losses.fenchel_young(r, simplex(-1), x_true=BEST, **options)))
+    np.testing.assert_allclose(gradient(-PREDICTED), jax.nn.softmax(-PREDICTED) - BEST, atol=0.03)
+
+
+@pytest.mark.parametrize("loss", [losses.spo_plus, losses.fenchel_young])
+def test_a_failed_instance_costs_nothing(loss):
+    run = jax.vmap(jax.value_and_grad(lambda c, b: loss(c, simplex(b=b), x_true=BEST)))
+    values, gradients = run(jnp.array([PREDICTED, PREDICTED, PREDICTED * np.nan]), jnp.array([1.0, -1, 1]))
+    assert values[0] > 0 and gradients[0].any()
+    assert not values[1:].any() and not gradients[1:].any()
+
+
+def test_bad_arguments():
+    with pytest.raises(ValueError, match=r"c_pred has shape \(2,\); expected \(3,\)"):
+        losses.regret([1, 2], simplex(), x_true=BEST)
+    with pytest.raises(ValueError, match="both key and smoothing"):
+        losses.fenchel_young(TRUE, simplex(), key=jax.random.key(0), smoothing=1)

@@ -1,0 +1,143 @@
+import contextlib
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from oracles import highs
+from problems import stacked, standard
+from support import run_python
+
+import jaxlp
+from benchmarks import families
+from jaxlp import LP, _tiles, steps
+
+P = standard(0)
+COSTS = P["c"] + np.random.default_rng(0).uniform(0, 1, (3, 10))
+SIDES = np.random.default_rng(1).uniform(0.1, 2, (25, 10)) @ P["A_eq"].T
+
+
+def solution(c, b=P["b_eq"], A=P["A_eq"]):
+    return jaxlp.solve(LP(c, A_eq=A, b_eq=b))
+
+
+def fun(c, b=P["b_eq"]):
+    return solution(c, b).fun
+
+
+def test_nested_vmap_over_different_arguments():
+    table = jax.vmap(jax.jit(jax.vmap(fun, (None, 1))), (0, None))(COSTS, SIDES.T)
+    expected = [[highs(P | {"c": c, "b_eq": b})[1] for b in SIDES] for c in COSTS]
+    np.testing.assert_allclose(table, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "gradients",
+    [
+        jax.vmap(jax.grad(fun)),
+        jax.grad(lambda costs: jax.vmap(jax.jit(fun))(costs).sum()),
+        jax.jit(jax.grad(lambda costs: jax.lax.scan(lambda s, c: (s + fun(c), None), 0.0, costs)[0])),
+        lambda costs: jax.lax.map(jax.jacfwd(jax.checkpoint(fun)), costs),
+    ],
+)
+def test_any_order(gradients):
+    np.testing.assert_allclose(gradients(COSTS), [solution(c).x for c in COSTS], atol=1e-12)
+
+
+def test_the_mixed_hessian_of_fun_is_the_basis_inverse():
+    mixed = jax.jit(jax.jacfwd(jax.grad(fun), 1))(P["c"], P["b_eq"])
+    basic = np.asarray(solution(P["c"]).x) > 0
+    np.testing.assert_allclose(mixed[basic], np.linalg.inv(P["A_eq"][:, basic]), atol=1e-10)
+
+
+def test_with_jit_disabled_or_strict_settings():
+    expected = fun(P["c"])
+    with jax.disable_jit(), jax.numpy_rank_promotion("raise"):
+        assert fun(P["c"]) == expected
+
+
+@contextlib.contextmanager
+def compilations():
+    events = []
+
+    def listen(name, seconds, **_):
+        events.extend([name] * name.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        lambda k: jaxlp.predictor_corrector(steps.steepest_descent(0.9 + 0.01 * k)),
+        lambda k: jaxlp.predictor_corrector(steps.vanishing(optax.exponential_decay(0.1, 1, 0.5))),
+    ],
+)
+def test_a_second_call_does_not_compile(method):
+    for k, expected in enumerate([True, False]):
+        with compilations() as events:
+            assert jaxlp.solve(LP(**standard(k)), method=method(k), tol=1e-8 / (k + 1), max_iters=90 + k).success
+        assert bool(events) == expected
+
+
+def test_a_shared_matrix_is_not_copied_and_memory_is_flat():
+    p = standard(0, 30, 60)
+
+    def temporary_bytes(size):
+        run = jax.jit(jax.vmap(lambda c: jaxlp.solve(LP(**p | {"c": c}))))
+        return run.lower(np.ones((size, 60))).compile().memory_analysis().temp_size_in_bytes
+
+    assert temporary_bytes(10_000) <= 1.05 * temporary_bytes(1000) < 100 * p["A_eq"].nbytes
+
+
+def loss(c, b, A, **options):
+    return jnp.sum(jaxlp.solve(LP(c, A_eq=A, b_eq=b), **options).x ** 2)
+
+
+@pytest.mark.parametrize(("platform", "dtype"), [("cuda", "float64"), ("tpu", "float32")])
+@pytest.mark.parametrize("family", ["dense-25x60", "grid-5"])
+def test_lowering_for_accelerators(platform, dtype, family):
+    p = families.make(family, 1).astype(dtype).instance(0)
+    gradient = jax.value_and_grad(lambda c, b: loss(c, b, p["A_eq"], compute_dtype=dtype), (0, 1))
+    batch = (np.stack([p[name]] * 100) for name in ("c", "b_eq"))
+    text = jax.export.export(jax.jit(jax.vmap(gradient)), platforms=[platform])(*batch).mlir_module()
+    assert "stablehlo.while" in text and not re.search(r"custom_call @\w*(callback|lapack)", text)
+    assert "x100xf" in text  # the batch is one wide tile
+    assert dtype == "float64" or not re.search(r"[<x]f64>", text)
+
+
+def test_the_accelerator_path_on_cpu(monkeypatch):
+    batch = stacked([standard(seed, 20, 40) for seed in range(4)])
+
+    def run():
+        jax.clear_caches()
+        return jax.jit(jax.vmap(jax.value_and_grad(loss, 1)))(batch["c"], batch["b_eq"], batch["A_eq"])
+
+    tiled, calls, evaluate = run(), [], _tiles._evaluate
+
+    def wide(*arrays, call, wide):
+        calls.append(call)
+        return evaluate(*arrays, call=call, wide=True)
+
+    monkeypatch.setattr(_tiles, "_evaluate", wide)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-8), run(), tiled)
+    assert len(calls) == 2
+
+
+def test_two_large_batches_and_their_gradients_do_not_deadlock():
+    run_python("-c", """
+import jax, numpy as np, jaxlp
+from benchmarks.families import dense
+def loss(p):
+    solutions = jax.vmap(lambda p: jaxlp.solve(jaxlp.LP(**p)))(p)
+    return (solutions.x ** 2).sum(), solutions.success.all()
+run = jax.jit(lambda *batches: [jax.grad(loss, has_aux=True)(p) for p in batches])
+batches = [dense(24, 48, 512, np.random.default_rng(seed)).varying for seed in range(2)]
+for _ in range(3):
+    for gradient, solved in run(*batches):
+        assert solved and np.isfinite(gradient["b_eq"]).all() and gradient["b_eq"].any()
+""")  # fmt: skip
