@@ -120,7 +120,9 @@ def _evaluate(*arrays: jax.Array, call: _Call, wide: bool) -> list[jax.Array]:
 
 
 def _lowering(wide: bool) -> Any:
-    return mlir.lower_fun(lambda *arrays, call: _evaluate(*arrays, call=call, wide=wide), multiple_results=True)
+    return mlir.lower_fun(
+        lambda *arrays, call: _evaluate(*arrays, call=call, wide=wide), multiple_results=True
+    )
 
 
 @functools.partial(jax.jit, static_argnames="call")

@@ -96,7 +96,11 @@ def padded(problem, shape):
     """The problem grown to `shape`, with empty rows and variables fixed at 0."""
     m_eq, m_ub, n = shape
     full = {"c": np.zeros(n), "A_eq": np.zeros((m_eq, n)), "b_eq": np.zeros(m_eq)}
-    full |= {"A_ub": np.zeros((m_ub, n)), "b_ub": np.full(m_ub, np.inf), "b_lb": np.full(m_ub, -np.inf)}
+    full |= {
+        "A_ub": np.zeros((m_ub, n)),
+        "b_ub": np.full(m_ub, np.inf),
+        "b_lb": np.full(m_ub, -np.inf),
+    }
     full |= {"lower": np.zeros(n), "upper": np.zeros(n)}
     for name, value in problem.items():
         full[name][tuple(map(slice, np.shape(value)))] = value
@@ -108,6 +112,15 @@ def every_kind_active():
     rng = np.random.default_rng(0)
     A, x, inf = rng.normal(size=(5, 7)), rng.normal(size=7), np.inf
     u, v = np.array([0.7, -0.4, -0.9, 0.6, 0]), np.array([0.8, -0.5, 0.3, 0, 0, 0, 0])
-    problem = {"c": A.T @ u + v, "A_eq": A[:2], "b_eq": A[:2] @ x, "A_ub": A[2:], "offset": np.array(2.0)}
+    problem = {
+        "c": A.T @ u + v,
+        "A_eq": A[:2],
+        "b_eq": A[:2] @ x,
+        "A_ub": A[2:],
+        "offset": np.array(2.0),
+    }
     problem |= {"b_ub": A[2:] @ x + [0, 1, 1], "b_lb": A[2:] @ x - [inf, 0, 1]}
-    return problem | {"lower": x - [0, 1, 0, 1, 1, inf, inf], "upper": x + np.array([inf, 0, 1, inf, 1, 1, inf])}
+    return problem | {
+        "lower": x - [0, 1, 0, 1, 1, inf, inf],
+        "upper": x + np.array([inf, 0, 1, inf, 1, 1, inf]),
+    }

@@ -25,7 +25,11 @@ def member(tree, index):
 def run_python(*arguments, timeout=300, code=0):
     """Runs a fresh interpreter, so that a hang is a failure and settings do not leak."""
     done = subprocess.run(
-        [sys.executable, *map(str, arguments)], cwd=ROOT, capture_output=True, text=True, timeout=timeout
+        [sys.executable, *map(str, arguments)],
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
     )
     assert done.returncode == code, done.stdout[-2000:] + done.stderr[-4000:]
     return done.stdout + done.stderr

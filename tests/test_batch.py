@@ -42,27 +42,39 @@ def test_a_batched_warm_start_and_an_empty_batch():
 
 
 def test_a_list_of_different_shapes():
-    problems = [general(seed, (seed % 4, seed % 5, 2 + seed % 7)) for seed in range(30)] + [standard(0)]
+    problems = [general(seed, (seed % 4, seed % 5, 2 + seed % 7)) for seed in range(30)] + [
+        standard(0)
+    ]
     lps = [LP(**problem) for problem in problems]
     lps[-1] = lps[-1].replace(A_eq=scipy.sparse.csr_array(P["A_eq"]))
     solutions = jaxlp.solve_batch(lps)
     assert len(solutions.status_counts()) == 3
     for problem, solution in zip(problems, solutions, strict=True):
         status, fun = highs(problem)
-        assert (solution.status, solution.x.shape, solution.u_eq.shape) == (status, problem["c"].shape, problem["b_eq"].shape)
+        assert (solution.status, solution.x.shape, solution.u_eq.shape) == (
+            status,
+            problem["c"].shape,
+            problem["b_eq"].shape,
+        )
         assert fun is None or solution.fun == pytest.approx(fun, abs=1e-7)
 
 
 def test_a_list_is_differentiable():
     def total(c):
-        return sum(s.fun for s in jaxlp.solve_batch([LP(c, upper=1), LP(c[:2], A_ub=[[1, 1]], b_ub=[3])]))
+        return sum(
+            s.fun for s in jaxlp.solve_batch([LP(c, upper=1), LP(c[:2], A_ub=[[1, 1]], b_ub=[3])])
+        )
 
     np.testing.assert_allclose(jax.grad(total)(jnp.array([-1.0, -2, 3])), [1, 4, 0], atol=1e-12)
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"devices": 99}, "jax_num_cpu_devices"), ({"devices": "gpu"}, "devices is 'gpu'"), ({"chunk_size": 0}, "chunk_size is 0")],
+    [
+        ({"devices": 99}, "jax_num_cpu_devices"),
+        ({"devices": "gpu"}, "devices is 'gpu'"),
+        ({"chunk_size": 0}, "chunk_size is 0"),
+    ],
 )
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):

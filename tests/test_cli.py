@@ -9,7 +9,10 @@ from jaxlp._cli import main
 
 def test_solve_with_every_output(tmp_path, capsys):
     solution, image = tmp_path / "solution.json", tmp_path / "curves.png"
-    assert main(["solve", str(MPS), "--json", "--log", f"--solution={solution}", f"--plot={image}"]) == 0
+    assert (
+        main(["solve", str(MPS), "--json", "--log", f"--solution={solution}", f"--plot={image}"])
+        == 0
+    )
     output = capsys.readouterr()
     report, saved = json.loads(output.out), json.loads(solution.read_text())
     assert (report["status"], report["objective"]) == ("OPTIMAL", pytest.approx(FUN))
@@ -44,7 +47,15 @@ def test_a_bad_file_does_not_stop_the_others(capsys):
     assert "absent.mps: No such file" in first["message"] and second["status"] == "OPTIMAL"
 
 
-@pytest.mark.parametrize("options", [["--step-rule", "fastest"], ["--step-rule", "fixed:1,2,3"], ["--tol=-1"], ["--solution", str(MPS)]])
+@pytest.mark.parametrize(
+    "options",
+    [
+        ["--step-rule", "fastest"],
+        ["--step-rule", "fixed:1,2,3"],
+        ["--tol=-1"],
+        ["--solution", str(MPS)],
+    ],
+)
 def test_wrong_usage_is_not_mistaken_for_a_status(options):
     with pytest.raises(SystemExit, match="64"):
         main(["solve", str(MPS), *options])

@@ -28,7 +28,12 @@ def test_each_input_against_finite_differences(name):
     problem = jax.tree.map(jnp.asarray, every_kind_active())
 
     def moved(step):  # every input is perturbed, most by zero, so that all cases compile once
-        return exact({key: value + (step if key == name else 0 * step.sum()) for key, value in problem.items()})
+        return exact(
+            {
+                key: value + (step if key == name else 0 * step.sum())
+                for key, value in problem.items()
+            }
+        )
 
     check_grads(moved, (jnp.zeros_like(problem[name]),), order=1, eps=1e-6)
 
@@ -49,7 +54,9 @@ def test_a_sparse_lp_is_a_differentiable_pytree():
     A, b = shortest_path_rows(6)
     lp = LP(np.random.default_rng(0).uniform(1, 2, 60), A_eq=BCOO.fromdense(jnp.asarray(A)), b_eq=b)
     gradient, solution = jax.grad(lambda lp: ((s := jaxlp.solve(lp)).fun, s), has_aux=True)(lp)
-    np.testing.assert_allclose(gradient.A_eq.todense(), -np.outer(solution.u_eq, solution.x) * (A != 0), atol=1e-12)
+    np.testing.assert_allclose(
+        gradient.A_eq.todense(), -np.outer(solution.u_eq, solution.x) * (A != 0), atol=1e-12
+    )
     np.testing.assert_allclose(gradient.lower, solution.v, atol=1e-12)
 
 
@@ -101,7 +108,11 @@ def test_failures_leave_their_neighbours_alone(smoothing):
     problems[3]["c"][2] = problems[4]["A_eq"][1, 1] = problems[5]["b_eq"][0] = np.nan
 
     def loss(scale, problem):
-        lp = LP(problem["c"] + scale[0], A_eq=problem["A_eq"] + scale[1], b_eq=problem["b_eq"] + scale[2])
+        lp = LP(
+            problem["c"] + scale[0],
+            A_eq=problem["A_eq"] + scale[1],
+            b_eq=problem["b_eq"] + scale[2],
+        )
         solution = jaxlp.solve(lp, smoothing=smoothing)
         return jnp.sum(solution.x**2) + solution.fun**2 + jnp.sum(solution.u_eq), solution
 
@@ -121,6 +132,10 @@ def test_failures_leave_their_neighbours_alone(smoothing):
     expected_shared = 0
     for index in (0, 6):
         (alone_shared, alone_own), alone = run(stacked([problems[index]] * 7))
-        jax.tree.map(np.testing.assert_array_equal, member((mixed, own), index), member((alone, alone_own), index))
+        jax.tree.map(
+            np.testing.assert_array_equal,
+            member((mixed, own), index),
+            member((alone, alone_own), index),
+        )
         expected_shared += alone_shared / 7
     np.testing.assert_allclose(shared, expected_shared, rtol=1e-12)

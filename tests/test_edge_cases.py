@@ -40,7 +40,13 @@ def zero_cost(p, rng):
 
 
 def zero_right_hand_side(p, rng):
-    p["b_eq"][:], p["b_ub"][:], p["b_lb"][:], p["lower"][:], p["upper"][:] = 0, 0, -np.inf, 0, np.inf
+    p["b_eq"][:], p["b_ub"][:], p["b_lb"][:], p["lower"][:], p["upper"][:] = (
+        0,
+        0,
+        -np.inf,
+        0,
+        np.inf,
+    )
 
 
 def infinite_right_hand_sides(p, rng):

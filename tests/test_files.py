@@ -11,7 +11,9 @@ import jaxlp
 MPS, LP_TEXT = (ROOT / "tests/data" / name for name in ("plan.mps", "plan.lp"))
 TEXT = MPS.read_text()
 X, FUN = [4, 2, 2.5, -1.5, -3, 3, 3.5], 29.5
-INTEGER = TEXT.replace("    PLUS ", "    M 'MARKER' 'INTORG'\n    PLUS ", 1).replace("RHS\n", "    M 'MARKER' 'INTEND'\nRHS\n", 1)
+INTEGER = TEXT.replace("    PLUS ", "    M 'MARKER' 'INTORG'\n    PLUS ", 1).replace(
+    "RHS\n", "    M 'MARKER' 'INTEND'\nRHS\n", 1
+)
 
 
 @pytest.fixture
@@ -91,7 +93,10 @@ def test_ranges_and_a_second_set(read):
         (TEXT.replace("12.0", " nan"), "not a number"),
         (TEXT.replace(" G  DEMAND\n", ""), "row 'DEMAND' is not declared"),
         (TEXT.replace("BND       PLUS", "BND       PLUM"), "column 'PLUM' is not declared"),
-        (TEXT.replace("SPARE              9", "LABOUR             9"), "UPPER LABOUR appears twice"),
+        (
+            TEXT.replace("SPARE              9", "LABOUR             9"),
+            "UPPER LABOUR appears twice",
+        ),
         (TEXT.replace(" UP ", " XX "), "unknown bound type"),
         (TEXT.replace("ENDATA", "QUADOBJ\n    PLUS PLUS 1\nENDATA"), "quadratic"),
         (TEXT.replace(" UP ", " SC "), "semi-continuous"),

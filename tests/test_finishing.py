@@ -12,7 +12,9 @@ def test_a_nondegenerate_problem_gets_an_exact_vertex():
     batch = stacked([standard(seed, 10, 20) for seed in range(200)])
     solutions = jax.device_get(jaxlp.solve_batch(LP(**batch)))
     assert ((solutions.x > 0).sum(axis=1) == 10).all() and not (solutions.x * solutions.v).any()
-    np.testing.assert_allclose(np.einsum("kmn,kn->km", batch["A_eq"], solutions.x), batch["b_eq"], atol=1e-11)
+    np.testing.assert_allclose(
+        np.einsum("kmn,kn->km", batch["A_eq"], solutions.x), batch["b_eq"], atol=1e-11
+    )
 
 
 def test_the_history_ends_at_the_solution_and_finishing_is_optional(capsys):
@@ -28,7 +30,9 @@ def test_the_history_ends_at_the_solution_and_finishing_is_optional(capsys):
 def test_a_warm_start_on_the_same_basis(name, sign):
     problem = every_kind_active()
     changed = problem | {name: problem[name] + 0.01}
-    old, new = (LP(**p | {"c": sign * p["c"], "offset": 0}, maximize=sign < 0) for p in (problem, changed))
+    old, new = (
+        LP(**p | {"c": sign * p["c"], "offset": 0}, maximize=sign < 0) for p in (problem, changed)
+    )
     solution = jaxlp.solve(new, init=jaxlp.solve(old))
     assert solution.nit <= 2 and sign * solution.fun == pytest.approx(highs(changed)[1], rel=1e-12)
 

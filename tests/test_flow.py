@@ -13,7 +13,9 @@ def test_first_integrals_and_convergence():
     path = jaxlp.flow(PROBLEM, X0, U0, TS, alpha=1.5, tau=1.0)
     early, t = slice(20), TS[:20, None]
     assert path.success and not path.singular
-    np.testing.assert_allclose((path.x**1.5 * path.v)[early], X0**1.5 * (C - A.T @ U0) * np.exp(-1.5 * t), rtol=1e-5)
+    np.testing.assert_allclose(
+        (path.x**1.5 * path.v)[early], X0**1.5 * (C - A.T @ U0) * np.exp(-1.5 * t), rtol=1e-5
+    )
     np.testing.assert_allclose(path.x[early] @ A.T - B, (A @ X0 - B) * np.exp(-t), atol=1e-8)
     assert (np.diff(path.u[early] @ B) > 0).all()
     np.testing.assert_allclose(path.x[-1], jaxlp.solve(PROBLEM).x, atol=1e-5)

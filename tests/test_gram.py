@@ -22,7 +22,9 @@ def mask_of(kind, rng):
     if kind == "grid":
         return shortest_path_rows(6)[0] != 0
     m = {"small": 7, "large": 37, "tail": 150}[kind]
-    mask = np.eye(m, 2 * m + 3, dtype=bool) | (rng.random((m, 2 * m + 3)) < (0.03 if kind == "tail" else 0.6))
+    mask = np.eye(m, 2 * m + 3, dtype=bool) | (
+        rng.random((m, 2 * m + 3)) < (0.03 if kind == "tail" else 0.6)
+    )
     mask[: m // 2, -1] = True  # a dense column
     return mask
 
@@ -44,9 +46,17 @@ def test_conformance(back_end, kind, wide, shared):
     mask = mask_of(kind, rng)
     mask[1], mask[3] = False, mask[2]
     (m, n), pattern = mask.shape, Pattern(*np.nonzero(mask), mask.shape)
-    A = mask[..., None] * rng.normal(size=(m, n, 1 if shared else LANES)) * 10 ** rng.uniform(-3, 3, (m, 1, 1))
+    A = (
+        mask[..., None]
+        * rng.normal(size=(m, n, 1 if shared else LANES))
+        * 10 ** rng.uniform(-3, 3, (m, 1, 1))
+    )
     A[3] = 2 * A[2]  # so row 1 is zero and row 3 dependent
-    x, u, d = rng.normal(size=(n, LANES)), rng.normal(size=(m, LANES)), rng.uniform(0.1, 10, (n, LANES))
+    x, u, d = (
+        rng.normal(size=(n, LANES)),
+        rng.normal(size=(m, LANES)),
+        rng.uniform(0.1, 10, (n, LANES)),
+    )
     full = np.broadcast_to(A, (m, n, LANES))
     M = np.einsum("ikl,kl,jkl->ijl", full, d, full)
     size = np.sqrt(np.einsum("iil->il", M)) + ~mask.any(axis=1, keepdims=True)
@@ -55,17 +65,28 @@ def test_conformance(back_end, kind, wide, shared):
     @jax.jit
     def run(A):
         gram = DenseGram(A, wide) if back_end == "dense" else SparseGram(A[mask], pattern, wide)
-        products = gram.matvec(x), gram.rmatvec(u), gram.transpose().matvec(u), gram.map_entries(abs).matvec(x)
+        products = (
+            gram.matvec(x),
+            gram.rmatvec(u),
+            gram.transpose().matvec(u),
+            gram.map_entries(abs).matvec(x),
+        )
         singular = [gram.factor(d, 0 * e, drop)(in_range) for drop in (False, True)]
         return products, gram.factor(d, e, False)(u * size), singular
 
     (Ax, Atu, transposed, absolute), regular, singular = jax.device_get(run(A))
     np.testing.assert_allclose(Ax, np.einsum("ijl,jl->il", full, x), atol=1e-10)
     np.testing.assert_allclose(absolute, np.einsum("ijl,jl->il", abs(full), x), atol=1e-10)
-    np.testing.assert_allclose([Atu, transposed], [np.einsum("ijl,il->jl", full, u)] * 2, atol=1e-10)
-    np.testing.assert_allclose((np.einsum("ijl,jl->il", M, regular) + e * regular) / size, u, atol=1e-11)
+    np.testing.assert_allclose(
+        [Atu, transposed], [np.einsum("ijl,il->jl", full, u)] * 2, atol=1e-10
+    )
+    np.testing.assert_allclose(
+        (np.einsum("ijl,jl->il", M, regular) + e * regular) / size, u, atol=1e-11
+    )
     for solution in singular:
-        np.testing.assert_allclose((np.einsum("ijl,jl->il", M, solution) - in_range) / size, 0, atol=1e-11)
+        np.testing.assert_allclose(
+            (np.einsum("ijl,jl->il", M, solution) - in_range) / size, 0, atol=1e-11
+        )
         assert not solution[1].any()
     assert not (singular[1][2] * singular[1][3]).any()
     if kind == "tail":
@@ -86,4 +107,6 @@ def test_the_factor_follows_shape_and_sparsity():
 def test_each_back_end_solves_its_family(name):
     batch = families.make(name, 2)
     solutions = jaxlp.solve_batch(jaxlp.LP(**batch.shared, **batch.varying))
-    np.testing.assert_allclose(solutions.fun, [highs(batch.instance(k))[1] for k in range(2)], rtol=1e-9)
+    np.testing.assert_allclose(
+        solutions.fun, [highs(batch.instance(k))[1] for k in range(2)], rtol=1e-9
+    )

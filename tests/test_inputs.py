@@ -105,14 +105,17 @@ def test_bounds_objects_and_malformed_bounds():
 
 
 @pytest.mark.parametrize(
-    "convert", [np.array, jnp.array, scipy.sparse.csc_matrix, lambda a: BCOO.fromdense(jnp.array(a), nse=2)]
+    "convert",
+    [np.array, jnp.array, scipy.sparse.csc_matrix, lambda a: BCOO.fromdense(jnp.array(a), nse=2)],
 )
 def test_matrix_types(convert):
     assert jaxlp.linprog(C, convert(A), B).fun == pytest.approx(-6)
 
 
 def test_repeated_and_padded_sparse_entries():
-    matrix = BCOO((jnp.array([0.5, 0.5, 1, 9]), jnp.array([[0, 1], [0, 1], [0, 0], [1, 2]])), shape=(1, 2))
+    matrix = BCOO(
+        (jnp.array([0.5, 0.5, 1, 9]), jnp.array([[0, 1], [0, 1], [0, 0], [1, 2]])), shape=(1, 2)
+    )
     assert jaxlp.linprog(C, matrix, B).fun == pytest.approx(-6)
 
 

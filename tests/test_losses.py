@@ -40,14 +40,18 @@ def test_barrier_fenchel_young(sign):
 
 def test_gumbel_perturbation_gives_the_softmax():
     options = {"key": jax.random.key(0), "num_samples": 4000, "noise": optax.perturbations.Gumbel()}
-    gradient = jax.jit(jax.grad(lambda r: losses.fenchel_young(r, simplex(-1), x_true=BEST, **options)))
+    gradient = jax.jit(
+        jax.grad(lambda r: losses.fenchel_young(r, simplex(-1), x_true=BEST, **options))
+    )
     np.testing.assert_allclose(gradient(-PREDICTED), jax.nn.softmax(-PREDICTED) - BEST, atol=0.03)
 
 
 @pytest.mark.parametrize("loss", [losses.spo_plus, losses.fenchel_young])
 def test_a_failed_instance_costs_nothing(loss):
     run = jax.vmap(jax.value_and_grad(lambda c, b: loss(c, simplex(b=b), x_true=BEST)))
-    values, gradients = run(jnp.array([PREDICTED, PREDICTED, PREDICTED * np.nan]), jnp.array([1.0, -1, 1]))
+    values, gradients = run(
+        jnp.array([PREDICTED, PREDICTED, PREDICTED * np.nan]), jnp.array([1.0, -1, 1])
+    )
     assert values[0] > 0 and gradients[0].any()
     assert not values[1:].any() and not gradients[1:].any()
 

@@ -12,7 +12,11 @@ def small_problems():
     if not FOLDER.exists():
         return []
     with (FOLDER / "expected.csv").open() as file:
-        return [pytest.param(row, id=row["file"]) for row in csv.DictReader(file) if int(row["nonzeros"]) <= 700]
+        return [
+            pytest.param(row, id=row["file"])
+            for row in csv.DictReader(file)
+            if int(row["nonzeros"]) <= 700
+        ]
 
 
 @pytest.mark.parametrize("expected", small_problems())

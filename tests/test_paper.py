@@ -45,8 +45,17 @@ def test_iterates_match_a_transcription_of_1_4():
         v, mu, eta = direction(x, u)
         share = 1 - min(0.5 * x @ v, 0.3)
         alpha, tau = share / eta.max(), share / (1 - eta.min())
-        recorded = (history.x[k], history.u[k], history.v[k], history.eta[k], history.alpha[k], history.tau[k])
-        np.testing.assert_allclose(np.hstack(recorded), np.hstack([x, u, v, eta, alpha, tau]), rtol=1e-7, atol=1e-9)
+        recorded = (
+            history.x[k],
+            history.u[k],
+            history.v[k],
+            history.eta[k],
+            history.alpha[k],
+            history.tau[k],
+        )
+        np.testing.assert_allclose(
+            np.hstack(recorded), np.hstack([x, u, v, eta, alpha, tau]), rtol=1e-7, atol=1e-9
+        )
         x, u = x * (1 + tau * (eta - 1)), u + alpha * mu
 
 
@@ -55,7 +64,9 @@ def test_the_worked_example():
     np.testing.assert_allclose([*history.x[1], *history.u[1]], [0.775, 0.1, -2.1])
     np.testing.assert_allclose(history.x[-1], [1, 0], atol=1e-12)
     history = run(steps.gap_capped(1, 0.9), [1, 1], [-3], EXAMPLE)
-    np.testing.assert_allclose((history.gap + history.residual)[:6], [6, 0.51, 4.8e-2, 1.9e-3, 3.0e-6, 7.5e-12], rtol=0.03)
+    np.testing.assert_allclose(
+        (history.gap + history.residual)[:6], [6, 0.51, 4.8e-2, 1.9e-3, 3.0e-6, 7.5e-12], rtol=0.03
+    )
 
 
 def test_identities_1_9_and_1_10_and_the_indicator(optimum):
@@ -64,7 +75,9 @@ def test_identities_1_9_and_1_10_and_the_indicator(optimum):
         alpha, tau, mu = h.alpha[k], h.tau[k], direction(h.x[k], h.u[k])[1]
         L, m = mu @ A @ h.x[k], mu @ B
         np.testing.assert_allclose(A @ h.x[k + 1] - B, (1 - tau) * (A @ h.x[k] - B), atol=1e-11)
-        assert h.gap[k + 1] == pytest.approx((1 - tau) * h.gap[k] + (tau - alpha) * L + alpha * tau * (L - m))
+        assert h.gap[k + 1] == pytest.approx(
+            (1 - tau) * h.gap[k] + (tau - alpha) * L + alpha * tau * (L - m)
+        )
     assert (np.diff(h.u @ B) >= -1e-13).all()
     np.testing.assert_allclose(h.eta[-1], optimum[0] > 0, atol=1e-6)
 
@@ -74,13 +87,22 @@ def test_steepest_descent_beats_a_grid_and_obeys_theorem_4_1():
     merit = h.gap + h.residual
     for k in range(8):
         _, mu, eta = direction(h.x[k], h.u[k])
-        alpha, tau = np.meshgrid(np.linspace(0, 0.8 / eta.max(), 301), np.linspace(0, 0.8 / (1 - eta.min()), 301))
+        alpha, tau = np.meshgrid(
+            np.linspace(0, 0.8 / eta.max(), 301), np.linspace(0, 0.8 / (1 - eta.min()), 301)
+        )
         L, m = mu @ A @ h.x[k], mu @ B
-        grid = (1 - tau) * h.gap[k] + (tau - alpha) * L + alpha * tau * (L - m) + h.residual[k] * abs(1 - tau)
+        grid = (
+            (1 - tau) * h.gap[k]
+            + (tau - alpha) * L
+            + alpha * tau * (L - m)
+            + h.residual[k] * abs(1 - tau)
+        )
         assert merit[k + 1] <= grid.min() * (1 + 1e-9)
     rate, reached = 1 - 0.8 / (1 + np.abs(h.eta).max()), np.argmax(merit < 1e-9)
     assert (merit[1 : reached + 1] <= rate * merit[:reached]).all()
-    assert 0 < reached <= h.iteration_bound(0.8, 1e-9) == np.ceil(np.log(merit[0] / 1e-9) / (1 - rate))
+    assert (
+        0 < reached <= h.iteration_bound(0.8, 1e-9) == np.ceil(np.log(merit[0] / 1e-9) / (1 - rate))
+    )
 
 
 @pytest.mark.parametrize(("alpha", "tau"), [(0.5, 0.5), (0.3, 0.7), (1.5, 1.5), (1.6, 0.8)])
@@ -89,7 +111,9 @@ def test_fixed_steps_converge_linearly(optimum, alpha, tau):
     error = errors(history, optimum)
     last = np.argmax(error < 1e-10)
     assert history.solution.success
-    assert error[last] / error[last - 1] == pytest.approx(max(abs(1 - alpha), abs(1 - tau)), rel=0.02)
+    assert error[last] / error[last - 1] == pytest.approx(
+        max(abs(1 - alpha), abs(1 - tau)), rel=0.02
+    )
 
 
 def test_a_free_lambda_solves_1_3_inside_and_outside_the_orthant():
@@ -97,7 +121,9 @@ def test_a_free_lambda_solves_1_3_inside_and_outside_the_orthant():
         v, history = C - A.T @ U0, run(steps.fixed(0.3, 0.6), x, lam=1.7)
         W = np.block([[1.7 * np.diag(v), -x[:, None] * A.T], [A, np.zeros((4, 4))]])
         move = np.linalg.solve(W, -np.concatenate([0.3 * x * v, 0.6 * (A @ x - B)]))
-        np.testing.assert_allclose(np.hstack([history.x[1] - x, history.u[1] - U0]), move, atol=1e-10)
+        np.testing.assert_allclose(
+            np.hstack([history.x[1] - x, history.u[1] - U0]), move, atol=1e-10
+        )
 
 
 def test_vanishing_is_superlinear(optimum):
@@ -164,15 +190,25 @@ def test_every_rule_serves_both_methods_from_no_start(method):
 
 def test_a_sweep_over_omega_is_one_vmap():
     def sweep(omega):
-        return jaxlp.trace(PROBLEM, method=barrier_newton(steps.steepest_descent(omega)), init=(X0, U0), max_iters=60)
+        return jaxlp.trace(
+            PROBLEM,
+            method=barrier_newton(steps.steepest_descent(omega)),
+            init=(X0, U0),
+            max_iters=60,
+        )
 
     histories = jax.jit(jax.vmap(sweep))(jnp.array([0.5, 0.7, 0.9]))
     assert histories.solution.success.all() and (np.diff(histories.nit) < 0).all()
     np.testing.assert_allclose(histories.x[:, -1], histories.solution.x)
-    np.testing.assert_allclose(histories.x[2, :5], run(steps.steepest_descent(0.9)).x[:5], atol=1e-12)
+    np.testing.assert_allclose(
+        histories.x[2, :5], run(steps.steepest_descent(0.9)).x[:5], atol=1e-12
+    )
 
 
 def test_bad_rule_parameters():
-    for make, name in ((lambda: steps.steepest_descent(1), "omega"), (lambda: steps.fixed(0, 1), "alpha")):
+    for make, name in (
+        (lambda: steps.steepest_descent(1), "omega"),
+        (lambda: steps.fixed(0, 1), "alpha"),
+    ):
         with pytest.raises(ValueError, match=f"{name} is"):
             make()

@@ -25,7 +25,10 @@ def solver(batch, **options):
 
 @pytest.mark.parametrize(
     "batch",
-    [families.make("dense-10x20", 100), families.transport(16, 100, np.random.default_rng(0), redundant=True)],
+    [
+        families.make("dense-10x20", 100),
+        families.transport(16, 100, np.random.default_rng(0), redundant=True),
+    ],
     ids=["dense", "redundant transport"],
 )
 def test_float32_data(batch):
@@ -65,5 +68,7 @@ def test_numpy_float64_is_not_rounded():
 def test_float32_stays_float32_with_x64_on():
     p = {name: value.astype(np.float32) for name, value in standard(0).items()}
     with jax.enable_x64(True):
-        value, gradient = jax.value_and_grad(lambda b: jaxlp.solve(LP(**p | {"b_eq": b}, upper=9.0)).x.sum())(p["b_eq"])
+        value, gradient = jax.value_and_grad(
+            lambda b: jaxlp.solve(LP(**p | {"b_eq": b}, upper=9.0)).x.sum()
+        )(p["b_eq"])
     assert value.dtype == gradient.dtype == np.float32

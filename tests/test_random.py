@@ -21,7 +21,9 @@ SHAPES = [(3, 5, 8), (2, 12, 5), (9, 12, 30), (1, 30, 6)]
 
 @functools.cache
 def references(shape):
-    problems = [general(seed, shape, "degenerate" if seed % 2 else "mixed") for seed in range(2 * SEEDS)]
+    problems = [
+        general(seed, shape, "degenerate" if seed % 2 else "mixed") for seed in range(2 * SEEDS)
+    ]
     return [(problem, *highs(problem)) for problem in problems]
 
 
@@ -39,7 +41,9 @@ def solve_all(problems):
 def test_status_objective_and_proof(shape):
     problems, statuses, funs = zip(*references(shape), strict=True)
     assert {Status.OPTIMAL, Status.INFEASIBLE} <= set(statuses)
-    for problem, status, fun, solution in zip(problems, statuses, funs, solve_all(problems), strict=True):
+    for problem, status, fun, solution in zip(
+        problems, statuses, funs, solve_all(problems), strict=True
+    ):
         assert solution.status == status
         if status == Status.OPTIMAL:
             assert solution.fun == pytest.approx(fun, rel=1e-7, abs=1e-7)
@@ -70,7 +74,9 @@ def test_scaling_huge_bounds_and_near_infeasibility():
     counts = collections.Counter()
     for shape in SHAPES:
         cases = list(hard_variants(shape))
-        for (_, status, fun, unit), solution in zip(cases, solve_all([case[0] for case in cases]), strict=True):
+        for (_, status, fun, unit), solution in zip(
+            cases, solve_all([case[0] for case in cases]), strict=True
+        ):
             undecided = solution.status in (Status.ITERATION_LIMIT, Status.NUMERICAL_ERROR)
             counts["undecided" if undecided else status.name] += 1
             assert undecided or solution.status == status
@@ -88,4 +94,6 @@ def test_the_papers_method_is_never_wrong():
     decided = ~np.isin(batch.status, [Status.ITERATION_LIMIT, Status.NUMERICAL_ERROR])
     assert decided.mean() >= 0.98
     np.testing.assert_array_equal(batch.status[decided], np.array(statuses)[decided])
-    np.testing.assert_allclose(batch.fun[batch.success], np.array(funs, float)[batch.success], rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(
+        batch.fun[batch.success], np.array(funs, float)[batch.success], rtol=1e-6, atol=1e-6
+    )

@@ -24,15 +24,24 @@ def test_the_simplex_matches_its_scalar_root_for_every_scheduled_mu():
     @chex.assert_max_traces(n=1)
     def run(step):
         mu = optax.exponential_decay(100.0, 1, 0.1)(step)
-        return mu, jax.jacfwd(lambda c: (jaxlp.solve(simplex(c), smoothing=mu).x,) * 2, has_aux=True)(c)
+        return mu, jax.jacfwd(
+            lambda c: (jaxlp.solve(simplex(c), smoothing=mu).x,) * 2, has_aux=True
+        )(c)
 
     for step in range(8):
         mu, (jacobian, x) = jax.device_get(run(step))
-        margin = scipy.optimize.brentq(lambda t, mu=mu: np.sum(mu / (c + 0.2 + t)) - 1, mu / 2, 5 * mu, xtol=1e-20)
+        margin = scipy.optimize.brentq(
+            lambda t, mu=mu: np.sum(mu / (c + 0.2 + t)) - 1, mu / 2, 5 * mu, xtol=1e-20
+        )
         expected = mu / (c + 0.2 + margin)
         weights = expected**2 / mu
         np.testing.assert_allclose(x, expected, rtol=1e-7)
-        np.testing.assert_allclose(jacobian, np.outer(weights, weights) / weights.sum() - np.diag(weights), rtol=1e-5, atol=1e-10)
+        np.testing.assert_allclose(
+            jacobian,
+            np.outer(weights, weights) / weights.sum() - np.diag(weights),
+            rtol=1e-5,
+            atol=1e-10,
+        )
 
 
 def test_second_derivatives_of_every_input():
@@ -74,7 +83,10 @@ def test_dependent_rows_and_forced_variables():
 @pytest.mark.parametrize("kind", ["mixed", "degenerate"])
 def test_bounded_problems_smooth_with_or_without_an_interior(kind):
     problems = stacked([general(seed, kind=kind) for seed in range(200)])
-    lps = LP(**problems | {"lower": np.maximum(problems["lower"], -9), "upper": np.minimum(problems["upper"], 9)})
+    lps = LP(
+        **problems
+        | {"lower": np.maximum(problems["lower"], -9), "upper": np.minimum(problems["upper"], 9)}
+    )
     exact = jaxlp.solve_batch(lps)
     for mu in (1.0, 1e-2, 1e-4):
         smooth = jaxlp.solve_batch(lps, smoothing=mu)
@@ -87,7 +99,11 @@ def test_exact_forward_has_the_smoothed_derivative():
     c = jnp.array([0.3, -0.2, 0.5])
 
     def run(**options):
-        return jax.jit(jax.jacrev(lambda c: (jaxlp.solve(simplex(c), smoothing=0.1, **options).x,) * 2, has_aux=True))(c)
+        return jax.jit(
+            jax.jacrev(
+                lambda c: (jaxlp.solve(simplex(c), smoothing=0.1, **options).x,) * 2, has_aux=True
+            )
+        )(c)
 
     jacobian, x = run(exact_forward=True)
     np.testing.assert_allclose(x, [0, 1, 0], atol=1e-15)

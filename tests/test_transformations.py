@@ -38,7 +38,9 @@ def test_nested_vmap_over_different_arguments():
     [
         jax.vmap(jax.grad(fun)),
         jax.grad(lambda costs: jax.vmap(jax.jit(fun))(costs).sum()),
-        jax.jit(jax.grad(lambda costs: jax.lax.scan(lambda s, c: (s + fun(c), None), 0.0, costs)[0])),
+        jax.jit(
+            jax.grad(lambda costs: jax.lax.scan(lambda s, c: (s + fun(c), None), 0.0, costs)[0])
+        ),
         lambda costs: jax.lax.map(jax.jacfwd(jax.checkpoint(fun)), costs),
     ],
 )
@@ -80,7 +82,9 @@ def compilations():
 def test_a_second_call_does_not_compile(method):
     for k, expected in enumerate([True, False]):
         with compilations() as events:
-            assert jaxlp.solve(LP(**standard(k)), method=method(k), tol=1e-8 / (k + 1), max_iters=90 + k).success
+            assert jaxlp.solve(
+                LP(**standard(k)), method=method(k), tol=1e-8 / (k + 1), max_iters=90 + k
+            ).success
         assert bool(events) == expected
 
 
@@ -104,7 +108,9 @@ def test_lowering_for_accelerators(platform, dtype, family):
     p = families.make(family, 1).astype(dtype).instance(0)
     gradient = jax.value_and_grad(lambda c, b: loss(c, b, p["A_eq"], compute_dtype=dtype), (0, 1))
     batch = (np.stack([p[name]] * 100) for name in ("c", "b_eq"))
-    text = jax.export.export(jax.jit(jax.vmap(gradient)), platforms=[platform])(*batch).mlir_module()
+    text = jax.export.export(jax.jit(jax.vmap(gradient)), platforms=[platform])(
+        *batch
+    ).mlir_module()
     assert "stablehlo.while" in text and not re.search(r"custom_call @\w*(callback|lapack)", text)
     assert "x100xf" in text  # the batch is one wide tile
     assert dtype == "float64" or not re.search(r"[<x]f64>", text)
@@ -115,7 +121,9 @@ def test_the_accelerator_path_on_cpu(monkeypatch):
 
     def run():
         jax.clear_caches()
-        return jax.jit(jax.vmap(jax.value_and_grad(loss, 1)))(batch["c"], batch["b_eq"], batch["A_eq"])
+        return jax.jit(jax.vmap(jax.value_and_grad(loss, 1)))(
+            batch["c"], batch["b_eq"], batch["A_eq"]
+        )
 
     tiled, calls, evaluate = run(), [], _tiles._evaluate
 
