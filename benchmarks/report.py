@@ -52,9 +52,8 @@ def print_report(report: dict[str, Any]) -> None:
     )
     leads = [lead(result) for result in results if result["family"] in CORE and lead(result) > 0]
     if leads:
-        print(
-            f"\nGeometric mean of the lead over {len(leads)} core rows: {np.exp(np.mean(np.log(leads))):.2f}×"
-        )
+        mean = np.exp(np.mean(np.log(leads)))
+        print(f"\nGeometric mean of the lead over {len(leads)} core rows: {mean:.2f}×")
 
 
 def draw(report: dict[str, Any], path: Path) -> None:

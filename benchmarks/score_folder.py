@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import argparse
 import csv
-import resource
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,7 @@ import jax
 import numpy as np
 
 import jaxlp
-from benchmarks.timing import print_table, timed
+from benchmarks.timing import peak_bytes, print_table, timed
 from tests.oracles import arguments, proves_infeasible, proves_unbounded
 
 
@@ -74,9 +73,7 @@ def main() -> int:
 
     print_table(["problem", "size", "status", "iterations", "objective error", "seconds"], rows())
     right = sum(s["right"] for s in scores)
-    print(
-        f"\n{right} of {len(scores)} right; peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GiB"
-    )
+    print(f"\n{right} of {len(scores)} right; peak memory {peak_bytes() / 1e9:.1f} GB")
     if optimal := [s["nit"] for s in scores if s["status"] == jaxlp.Status.OPTIMAL]:
         print(f"median iterations to OPTIMAL: {np.median(optimal):g}")
     return int(not scores or right < len(scores))

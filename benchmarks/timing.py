@@ -7,6 +7,7 @@ import itertools
 import os
 import platform
 import re
+import resource
 import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -33,6 +34,12 @@ def interleaved(runs: Mapping[Any, Callable[[], Any]], rounds: int) -> dict[Any,
                 turn.append(timed(run)[0])
             samples[name].append(float(np.median(turn)))
     return {name: float(np.median(times)) for name, times in samples.items()}
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has held."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if platform.system() == "Darwin" else 1024 * peak
 
 
 def machine(packages: Iterable[str]) -> dict[str, Any]:

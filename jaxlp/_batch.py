@@ -51,7 +51,7 @@ def solve_batch(
     if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):
         raise ValueError(f"chunk_size is {chunk_size!r}; expected a positive integer")
     stream = functools.partial(_solve_stacked, mesh=_mesh(devices), chunk_size=chunk_size)
-    if isinstance(lp, list | tuple):
+    if isinstance(lp, Sequence):
         with _progress_bar(progress, len(lp)) as advance:
             return solve_in_buckets(lp, options, functools.partial(stream, advance=advance))
     require_lp(lp)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxlp._gram.plan import plan_for
 from jaxlp._inputs import is_traced
 from jaxlp._options import Options
-from jaxlp._problem import LP, Data
+from jaxlp._problem import LP
 from jaxlp._solution import Certificate, Solution, Status, count_statuses, summarise
 from jaxlp._sparse import to_dense
 
@@ -50,7 +50,7 @@ def solve_in_buckets(
             raise ValueError(f"lp[{index}] is {lp!r}; expected a jaxlp.LP without batch axes")
         buckets[_bucket(lp)].append(index)
 
-    solutions = {}
+    solutions: dict[int, Solution] = {}
     for indices in buckets.values():
         members = [lps[index] for index in indices]
         if len({_layout(lp) for lp in members}) > 1:
@@ -97,7 +97,7 @@ def _padded(lp: LP, n: int, m_eq: int, m_ub: int) -> LP:
 
     shapes = ((n,), (m_eq, n), (m_eq,), (m_ub, n), (m_ub,), (m_ub,), (n,), (n,))
     fills = (0, 0, 0, 0, np.inf, -np.inf, -np.inf, np.inf)
-    return LP.tree_unflatten(lp.maximize, Data(*map(grown, data, shapes, fills), data.offset))
+    return LP.tree_unflatten(lp.maximize, [*map(grown, data, shapes, fills), data.offset])
 
 
 def _member(stacked: Solution, index: int, lp: LP) -> Solution:

@@ -90,7 +90,8 @@ def _laid_out(job: Job, mesh: Mesh | None, chunk_size: int) -> tuple[list[Any], 
         return leaves, layout
     if mesh is None and (sharded := _as_sharded(leaves, layout)):
         return leaves, sharded
-    block, room = [], chunk_size
+    block: list[int] = []
+    room = chunk_size
     for size in reversed(batch):
         block.insert(0, min(size, room))
         room = max(room // size, 1)

@@ -43,16 +43,15 @@ _RULES: dict[str, Any] = {
 }
 _EXIT_CODES = (
     "exit codes: 0 optimal, 1 iteration limit, 2 infeasible, 3 unbounded, 4 numerical error, "
-    f"5 a file could not be read, solved or written, {USAGE_ERROR} wrong usage. With several files, the highest."
+    f"5 a file could not be read, solved or written, {USAGE_ERROR} wrong usage. "
+    "With several files, the highest."
 )
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.print_usage(sys.stderr)
-        self.exit(
-            USAGE_ERROR, f"{self.prog}: {message}\n"
-        )  # argparse's own 2 would mean infeasible
+        self.exit(USAGE_ERROR, f"{self.prog}: {message}\n")  # argparse's 2 would mean infeasible
 
 
 def _step_rule(text: str) -> steps.StepRule:
@@ -166,7 +165,10 @@ def _solve_file(file: str, args: argparse.Namespace, histories: dict[str, Histor
             "seconds": round(time.perf_counter() - start, 3),
             "message": status.message,
         }
-        line = f"{file}: {status.name}  objective {objective:.12g}  iterations {report['iterations']}  time {report['seconds']:.2f} s"
+        line = (
+            f"{file}: {status.name}  objective {objective:.12g}  "
+            f"iterations {report['iterations']}  time {report['seconds']:.2f} s"
+        )
         print(json.dumps(report) if args.json else line, flush=True)
         if args.solution:
             args.solution.write_text(json.dumps(report | _named(model, solution), indent=1) + "\n")

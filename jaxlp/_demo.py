@@ -34,9 +34,8 @@ def run_demo() -> bool:
             seconds.append(time.perf_counter() - start)
     print(f"statuses        {solution.summary()}")
     print(f"worst residual  {np.abs(solution.x @ A.T - b).max():.1e}")
-    print(
-        f"gradient        d(cost)/dc marks each path: {gradient.sum(axis=1).mean():.0f} of {A.shape[1]} arcs"
-    )
+    arcs = gradient.sum(axis=1).mean()
+    print(f"gradient        d(cost)/dc marks each path: {arcs:.0f} of {A.shape[1]} arcs")
     print(f"throughput      {_BATCH / np.median(seconds[1:]):,.0f} LPs a second, with gradients")
     print(f"first call      {seconds[0]:.1f} s, to compile")
     return bool(solution.success.all())

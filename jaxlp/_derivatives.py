@@ -105,21 +105,23 @@ def _tangent_rule(kernel: SolveKernel, primals: Any, tangents: Any) -> tuple[Res
     def masked(dz: Array) -> Array:
         return jnp.where(moving, dz, 0)
 
-    def optimality(unknown: tuple[Array, Array]) -> tuple[Array, Array]:
-        dz, du = unknown
+    # One vector for both halves: JAX cannot transpose a solve that has a constant part.
+    def halves(vector: Array) -> list[Array]:
+        return jnp.split(vector, [len(moving)])
+
+    def optimality(unknown: Array) -> Array:
+        dz, du = halves(unknown)
         pull = jnp.concatenate([A.rmatvec(du), du[plan.equalities :]])
-        return masked(pull if curvature is None else pull - curvature * dz), A.with_slacks(
-            masked(dz)
-        )
+        pull = pull if curvature is None else pull - curvature * dz
+        return jnp.concatenate([masked(pull), A.with_slacks(masked(dz))])
 
-    def solve(_: Any, right: tuple[Array, Array]) -> tuple[Array, Array]:
-        system = TangentSystem(
-            (primals[0].A_eq, primals[0].A_ub), result.weights, curvature, *right
-        )
-        return run_tiled(TangentKernel(plan, kernel.dtype, dtype), system)
+    def solve(_: Any, right: Array) -> Array:
+        blocks = (primals[0].A_eq, primals[0].A_ub)
+        system = TangentSystem(blocks, result.weights, curvature, *halves(right))
+        return jnp.concatenate(run_tiled(TangentKernel(plan, kernel.dtype, dtype), system))
 
-    right = (masked(dual), row_change - A.with_slacks(carried))
-    dz, du = lax.custom_linear_solve(optimality, right, solve, symmetric=True)
+    right = jnp.concatenate([masked(dual), row_change - A.with_slacks(carried)])
+    dz, du = halves(lax.custom_linear_solve(optimality, right, solve, symmetric=True))
     dz, dv = dz + carried, cost_change - A.rmatvec(du)
     if kernel.smoothed:
         dfun = jnp.sum(dc * x + data.c * dz[:n])

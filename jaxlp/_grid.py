@@ -6,7 +6,7 @@ import numpy as np
 
 
 def shortest_path_rows(k: int) -> tuple[np.ndarray, np.ndarray]:
-    """A and b for one unit of flow across a k×k grid, moving right or down. One row is redundant."""
+    """A and b for one unit of flow right and down across a k×k grid. One row is redundant."""
     node = np.arange(k * k).reshape(k, k)
     tails = np.concatenate([node[:, :-1].ravel(), node[:-1].ravel()])
     heads = np.concatenate([node[:, 1:].ravel(), node[1:].ravel()])

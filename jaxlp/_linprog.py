@@ -23,8 +23,8 @@ def linprog(
 ) -> Solution:
     """Solves min cᵀx, A_ub x ≤ b_ub, A_eq x = b_eq, with the arguments of `scipy.optimize.linprog`.
 
-    `bounds` is one `(lower, upper)` pair, a sequence or array of n pairs, a `scipy.optimize.Bounds`,
-    or None for x ≥ 0. Within a pair, None is no bound. Other keywords go to `solve`.
+    `bounds` is one `(lower, upper)` pair, a sequence or array of n pairs, SciPy's `Bounds`, or
+    None for x ≥ 0. Within a pair, None is no bound. Other keywords go to `solve`.
     """
     lower, upper = _split_bounds(bounds)
     try:

@@ -27,9 +27,7 @@ def print_log(solution: Solution, record: Any) -> None:
 
 
 def _print(status: Any, nit: Any, columns: Any) -> None:
-    lines = [
-        f"{'iter':>4} {'objective':>16} {'gap':>9} {'primal':>9} {'dual':>9} {'alpha':>7} {'tau':>7}"
-    ]
+    lines = ["iter        objective       gap    primal      dual   alpha     tau"]
     for k, (objective, gap, primal, dual, alpha, tau) in enumerate(
         zip(*jax.device_get(columns), strict=True)
     ):

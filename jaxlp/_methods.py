@@ -30,7 +30,8 @@ class Context(NamedTuple):
     """What a method needs beyond Newton's equations."""
 
     iteration: Array
-    smoothing: Array | None
+    smoothing: Array | None  # 0 in the auxiliary lanes
+    auxiliary: Array | None  # lanes that are looking for a feasible point or a ray
     cautious: Array  # lanes that are on their second attempt
     damped: Array  # lanes whose weights are capped
     use_w: bool  # whether the W system is compiled in
@@ -109,6 +110,14 @@ class BarrierNewton(Method):
     lam: Any
 
     def _step(self, newton: Newton, context: Context) -> Step:
+        own = self._own_step(newton, context)
+        if context.auxiliary is None:
+            return own
+        # The auxiliary problems have no interior, and so need the corrector.
+        corrected = PredictorCorrector(steps.adaptive(), False)
+        return update_where(context.auxiliary, lambda: corrected._step(newton, context), own)
+
+    def _own_step(self, newton: Newton, context: Context) -> Step:
         form, point, residuals = newton.form, newton.point, newton.residuals
 
         def outside_too(direction: Point, primal_share: Array, dual_share: Array) -> Point:

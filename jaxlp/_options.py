@@ -79,9 +79,9 @@ def prepare(lp: LP, options: Options, *, batched: bool = False, tracing: bool = 
 
     dtype = _compute_dtype(options.compute_dtype)
     given = {leaf.dtype for leaf in jax.tree.leaves(data)}
-    coarse = given != {_FLOAT64} or (traced and not jax.config.jax_enable_x64)
+    coarse = given != {_FLOAT64} or (traced and not jax.enable_x64.value)
     result_dtype = (
-        _FLOAT64 if not coarse or (_FLOAT64 in given and jax.config.jax_enable_x64) else _FLOAT32
+        _FLOAT64 if not coarse or (_FLOAT64 in given and jax.enable_x64.value) else _FLOAT32
     )
     default_tol = 1e-4 if dtype == _FLOAT32 else 1e-6 if coarse else 1e-8
     tol = _scalar(
@@ -219,7 +219,7 @@ def _check_memory(plan: Plan, dtype: np.dtype, limit: float) -> None:
     needed = plan.bytes_needed(dtype.itemsize)
     if needed > limit:
         raise MemoryError(
-            f"factoring this {plan.rows}×{plan.columns} problem needs about {needed / 2**30:.3g} GiB, "
-            f"over the limit of {limit / 2**30:.3g} GiB; pass memory_limit={needed} to allow it, "
-            "or use a sparse solver such as HiGHS"
+            f"factoring this {plan.rows}×{plan.columns} problem needs about "
+            f"{needed / 2**30:.3g} GiB, over the limit of {limit / 2**30:.3g} GiB; "
+            f"pass memory_limit={needed} to allow it, or use a sparse solver such as HiGHS"
         )

@@ -27,11 +27,11 @@ class Data(NamedTuple):
 
     def leaf_ranks(self) -> Data:
         """The same tree, holding the number of axes that each leaf has in one instance."""
-        ranks = (1, 2, 1, 2, 1, 1, 1, 1, 0)
-        return Data(*(
-            Sparse(1, field.pattern) if isinstance(field, Sparse) else None if field is None else rank
-            for field, rank in zip(self, ranks, strict=True)
-        ))  # fmt: skip
+
+        def leaves(field: Any, rank: int) -> Any:
+            return jax.tree.map(lambda _: 1 if isinstance(field, Sparse) else rank, field)
+
+        return Data._make(map(leaves, self, (1, 2, 1, 2, 1, 1, 1, 1, 0)))
 
     @property
     def equalities(self) -> int:
@@ -55,7 +55,7 @@ class LP:
     ±inf is no bound. Any array may have leading batch axes, for `solve_batch`.
 
     Raises:
-        ValueError: if shapes disagree, a matrix lacks its right-hand side, or concrete data has NaN.
+        ValueError: for mismatched shapes, a matrix with no right-hand side, or a concrete NaN.
     """
 
     __slots__ = ("_data", "_maximize")

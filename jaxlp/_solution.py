@@ -76,7 +76,7 @@ class Solution:
 
     Attributes:
         x: the solution. It is finite whatever the status.
-        fun: the objective. When minimising, +inf if infeasible and -inf if unbounded; NaN if invalid.
+        fun: the objective. Minimising, it is +inf if infeasible, -inf if unbounded, NaN if invalid.
         status: an integer array of `Status` codes.
         nit: the number of iterations.
         u_eq, u_ub: duals of the rows, with the sign of ∂fun/∂b.

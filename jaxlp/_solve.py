@@ -89,7 +89,7 @@ def solve_one(lp: LP, options: Options, tracing: bool = False) -> tuple[Solution
 
 def in_precision(run: Callable[[Job], Any], job: Job) -> Any:
     """Lets concrete float64 data through with x64 off, which `jit` alone would round."""
-    if jax.config.jax_enable_x64 or is_traced(job):
+    if jax.enable_x64.value or is_traced(job):
         return run(job)
     if all(leaf.dtype.itemsize < 8 for leaf in jax.tree.leaves(job)):
         return run(job)
@@ -118,10 +118,7 @@ def run_job(job: Job) -> tuple[Solution, Record | None]:
         solution, record, *_ = differentiable_solve(
             exact, jax.lax.stop_gradient(data), None, controls
         )
-        solution = dataclasses.replace(solution, **{
-            name: with_tangent_of(getattr(solution, name), jnp.where(solution.success, getattr(donor, name), 0))
-            for name in _DIFFERENTIABLE
-        })  # fmt: skip
+        solution = _with_derivatives_of(donor, solution)
     else:
         solution, record, *_ = differentiable_solve(kernel, data, job.smoothing, controls)
 
@@ -137,6 +134,14 @@ def run_job(job: Job) -> tuple[Solution, Record | None]:
             )
         )
     return solution, record
+
+
+def _with_derivatives_of(donor: Solution, solution: Solution) -> Solution:
+    def graft(name: str) -> Any:
+        donated = jnp.where(solution.success, getattr(donor, name), 0)
+        return with_tangent_of(getattr(solution, name), donated)
+
+    return dataclasses.replace(solution, **{name: graft(name) for name in _DIFFERENTIABLE})
 
 
 def _negated(solution: Solution, *names: str) -> Solution:

@@ -102,27 +102,25 @@ def _evaluate(*arrays: jax.Array, call: _Call, wide: bool) -> list[jax.Array]:
             for result, tile in zip(results, tiles, strict=True)
         ]
 
-    dtypes = [kernel.dtype, *(a.dtype for a in (*arrays, *shapes))]
+    results = [jnp.zeros((total, *s.shape), s.dtype) for s in shapes]
+    if total > lanes:
+        results = lax.fori_loop(jnp.int32(0), jnp.int32(-(-total // lanes)), store_tile, results)
+    elif total:
+        results = store_tile(0, results)
+    return [r.reshape(*batch, *r.shape[1:]) if batch else r[0] for r in results]
+
+
+def _lower(context: Any, *arrays: Any, call: _Call, wide: bool) -> Any:
+    """The kernel is traced and lowered under its own settings, whatever the caller's are."""
+    dtypes = [call.kernel.dtype, *(a.dtype for a in (*context.avals_in, *context.avals_out))]
     with (
         jax.enable_x64(any(dtype.itemsize == 8 for dtype in dtypes)),
         jax.default_matmul_precision("highest"),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
     ):
-        results = [jnp.zeros((total, *s.shape), s.dtype) for s in shapes]
-        if total > lanes:
-            results = lax.fori_loop(
-                jnp.int32(0), jnp.int32(-(-total // lanes)), store_tile, results
-            )
-        elif total:
-            results = store_tile(0, results)
-        return [r.reshape(*batch, *r.shape[1:]) if batch else r[0] for r in results]
-
-
-def _lowering(wide: bool) -> Any:
-    return mlir.lower_fun(
-        lambda *arrays, call: _evaluate(*arrays, call=call, wide=wide), multiple_results=True
-    )
+        evaluate = functools.partial(_evaluate, call=call, wide=wide)
+        return mlir.lower_fun(evaluate, multiple_results=True)(context, *arrays)
 
 
 @functools.partial(jax.jit, static_argnames="call")
@@ -140,5 +138,5 @@ _tiled_p.multiple_results = True
 _tiled_p.def_abstract_eval(_abstract_results)
 _tiled_p.def_impl(_run_now)
 batching.primitive_batchers[_tiled_p] = _add_batch_axis
-mlir.register_lowering(_tiled_p, _lowering(wide=True))
-mlir.register_lowering(_tiled_p, _lowering(wide=False), platform="cpu")
+mlir.register_lowering(_tiled_p, functools.partial(_lower, wide=True))
+mlir.register_lowering(_tiled_p, functools.partial(_lower, wide=False), platform="cpu")

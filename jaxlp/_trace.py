@@ -65,7 +65,7 @@ class History:
 
 
 def trace(lp: LP, **solve_options: Any) -> History:
-    """Solves as `solve` does, and returns every iterate. Only `History.solution` has derivatives."""
+    """`solve`, returning every iterate. Only `History.solution` has derivatives."""
     solution, record = solve_one(lp, named_options(solve_options), tracing=True)
     assert record is not None
     library: Any = np if isinstance(solution.x, np.ndarray) else jnp

@@ -89,7 +89,7 @@ def _within(name: str, value: Any, limit: float = np.inf) -> Any:
 
 
 def adaptive() -> StepRule:
-    """The default: nearly to the boundary, the nearer the more the gap would fall, and at most 1."""
+    """The default: nearly to the boundary, the nearer the more the gap would fall; at most 1."""
     return _Rule(_adaptive)
 
 

@@ -10,7 +10,7 @@ from support import member
 
 import jaxlp
 from benchmarks import families
-from jaxlp import LP, Status
+from jaxlp import LP
 from jaxlp._grid import shortest_path_rows
 
 

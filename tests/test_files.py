@@ -12,7 +12,7 @@ MPS, LP_TEXT = (ROOT / "tests/data" / name for name in ("plan.mps", "plan.lp"))
 TEXT = MPS.read_text()
 X, FUN = [4, 2, 2.5, -1.5, -3, 3, 3.5], 29.5
 INTEGER = TEXT.replace("    PLUS ", "    M 'MARKER' 'INTORG'\n    PLUS ", 1).replace(
-    "RHS\n", "    M 'MARKER' 'INTEND'\nRHS\n", 1
+    "    BANDED ", "    M 'MARKER' 'INTEND'\n    BANDED ", 1
 )
 
 

@@ -23,7 +23,7 @@ def test_first_integrals_and_convergence():
 
 @pytest.fixture(scope="module")
 def paths():
-    starts = jnp.array([[1, 1, -3], [1, -2, -3], [1, 1, 2], [1, -4, -3], [1, 1, -1.5]])
+    starts = jnp.array([[1, 1, -3], [1, -2, -3], [1, 1, 2], [1, -4, -3], [-1, 1, -3]])
     return jax.jit(jax.vmap(lambda z: jaxlp.flow(EXAMPLE, z[:2], z[2:], TS)))(starts)
 
 

@@ -63,7 +63,7 @@ def test_conformance(back_end, kind, wide, shared):
     e, in_range = rng.uniform(0.1, 1, (m, LANES)) * size**2, np.einsum("ijl,jl->il", M, u / size)
 
     @jax.jit
-    def run(A):
+    def run(A, x, u, d, e):
         gram = DenseGram(A, wide) if back_end == "dense" else SparseGram(A[mask], pattern, wide)
         products = (
             gram.matvec(x),
@@ -74,7 +74,7 @@ def test_conformance(back_end, kind, wide, shared):
         singular = [gram.factor(d, 0 * e, drop)(in_range) for drop in (False, True)]
         return products, gram.factor(d, e, False)(u * size), singular
 
-    (Ax, Atu, transposed, absolute), regular, singular = jax.device_get(run(A))
+    (Ax, Atu, transposed, absolute), regular, singular = jax.device_get(run(A, x, u, d, e))
     np.testing.assert_allclose(Ax, np.einsum("ijl,jl->il", full, x), atol=1e-10)
     np.testing.assert_allclose(absolute, np.einsum("ijl,jl->il", abs(full), x), atol=1e-10)
     np.testing.assert_allclose(

@@ -1,5 +1,4 @@
 import sys
-import time
 
 import jax
 import jax.numpy as jnp

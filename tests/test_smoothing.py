@@ -92,7 +92,7 @@ def test_bounded_problems_smooth_with_or_without_an_interior(kind):
         smooth = jaxlp.solve_batch(lps, smoothing=mu)
         np.testing.assert_array_equal(smooth.status, exact.status)
         excess = (smooth.fun - exact.fun)[exact.success]
-        assert -1e-6 <= excess.min() and excess.max() <= 26 * mu  # one μ for each limit
+        assert excess.min() >= -1e-6 and excess.max() <= 26 * mu  # one μ for each limit
 
 
 def test_exact_forward_has_the_smoothed_derivative():

@@ -35,13 +35,21 @@ def indicated_partition(form: Form, before: Point, after: Point) -> Array:
 
 
 def solution_partition(form: Form, scales: Scales, point: Point) -> Array:
-    """From an earlier solution. A slack goes by its dual, since its right-hand side may have moved."""
+    """From an earlier solution. A slack goes by its dual, since its limit may have moved."""
     is_slack = (jnp.arange(len(point.z)) >= form.A.plan.columns)[:, None]
     v = form.c - form.A.rmatvec(point.u)
     return _partition(form, [
         jnp.where(is_slack, side.sign * v > 1e-7 * scales.v_unit(), gap <= 1e-7 * scales.z_unit())
         for side, gap in zip(form.sides, point.gaps, strict=True)
     ])  # fmt: skip
+
+
+def forced_partition(form: Form, scales: Scales, point: Point, tol: Array) -> Array:
+    """From a solution of the problem without its cost: the sides that no feasible point leaves."""
+    return _partition(form, [
+        gap / scales.z_unit() < jnp.minimum(10 * tol, dual / scales.v_unit())
+        for gap, dual in zip(point.gaps, point.duals, strict=True)
+    ]) * ~form.fixed  # fmt: skip
 
 
 def basis_weights(scales: Scales, partition: Array) -> Array:

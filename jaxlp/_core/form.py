@@ -81,17 +81,16 @@ class Form:
     """One LP for each lane. `upper` is None when no lane has an upper side."""
 
     def __init__(
-        self, A: Constraints, c: Array, b: Array, lower: Array, upper: Array | None
+        self, A: Constraints, c: Array, b: Array, lower: Array, upper: Array | None, fixed: Array
     ) -> None:
-        self.A, self.c, self.b, self.lower, self.upper = A, c, b, lower, upper
-        self.fixed = jnp.zeros((len(c), 1), bool) if upper is None else lower == upper
+        self.A, self.c, self.b, self.lower, self.upper, self.fixed = A, c, b, lower, upper, fixed
         self.sides = tuple(
-            Side(sign, jnp.where(jnp.isfinite(bound), bound, 0), jnp.isfinite(bound) & ~self.fixed)
+            Side(sign, jnp.where(jnp.isfinite(bound), bound, 0), jnp.isfinite(bound) & ~fixed)
             for sign, bound in ((1, lower), (-1, upper))
             if bound is not None
         )
         present = total(side.present.astype(c.dtype) for side in self.sides)
-        self.free = (present == 0) & ~self.fixed
+        self.free = (present == 0) & ~fixed
         self.boxed = present == 2
         self.side_count = add_up(present)
 
@@ -131,17 +130,24 @@ class Form:
         def moved(bound: Array) -> Array:
             return jnp.where(recession & jnp.isfinite(bound), 0, bound)
 
-        variant = Form(
-            self.A,
-            jnp.where(no_cost, 0, self.c),
-            jnp.where(recession, 0, self.b + b_shift),
-            moved(self.lower),
-            None if self.upper is None else moved(self.upper),
-        )
-        if self.upper is None:  # the masks are unchanged; these can stay shared by the lanes
-            variant.sides = (variant.sides[0]._replace(present=self.sides[0].present),)
-            variant.free, variant.boxed, variant.side_count = self.free, self.boxed, self.side_count
+        c, b = jnp.where(no_cost, 0, self.c), jnp.where(recession, 0, self.b + b_shift)
+        lower = moved(self.lower)
+        if self.upper is not None:
+            upper = moved(self.upper)
+            return Form(self.A, c, b, lower, upper, self.fixed | (lower == upper))
+        variant = copy.copy(self)  # the masks are unchanged, so the lanes can still share them
+        variant.c, variant.b, variant.lower = c, b, lower
+        variant.sides = (self.sides[0]._replace(bound=moved(self.sides[0].bound)),)
         return variant
+
+    def pinned(self, pins: Array | None) -> Form:
+        """With variables fixed: on their lower bound where `pins` is 1, their upper where −1."""
+        if pins is None:
+            return self
+        lower, upper = self.lower, self.upper
+        if upper is not None:
+            lower, upper = jnp.where(pins < 0, upper, lower), jnp.where(pins > 0, lower, upper)
+        return Form(self.A, self.c, self.b, lower, upper, self.fixed | (pins != 0))
 
 
 def working_form(data: Data, A: Constraints, two_sided: bool) -> tuple[Form, Array, Array]:
@@ -165,4 +171,5 @@ def working_form(data: Data, A: Constraints, two_sided: bool) -> tuple[Form, Arr
         jnp.where((lower <= -INFINITE_BOUND) & (lower < upper), -jnp.inf, lower),
         jnp.where((upper >= INFINITE_BOUND) & (lower < upper), jnp.inf, upper),
     )
-    return Form(A, c, b, lower, upper if two_sided else None), invalid, contradictory
+    fixed = lower == upper if two_sided else jnp.zeros((len(c), 1), bool)
+    return Form(A, c, b, lower, upper if two_sided else None, fixed), invalid, contradictory

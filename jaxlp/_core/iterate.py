@@ -12,7 +12,7 @@ from jaxlp._core.form import Form, Point
 from jaxlp._core.newton import Newton, Residuals, weights
 from jaxlp._core.record import Record, indicator, write, write_point
 from jaxlp._core.scaling import Scales
-from jaxlp._lanes import add_up, dot, largest, norm, select, total
+from jaxlp._lanes import add_up, anywhere, dot, largest, norm, select, total
 from jaxlp._methods import Context, Method
 
 # More idle iterations than any stage tolerates.
@@ -52,17 +52,25 @@ def _errors(
         primal = jnp.maximum(primal, largest(off_bounds))
     dual = norm(scales.column * residuals.dual) / scales.dual
     products = [gap * dual for gap, dual in zip(point.gaps, point.duals, strict=True)]
-    if mu is None:
-        gap = add_up(total(jnp.abs(product) for product in products))
-        gap_unit = jnp.abs(dot(form.c, point.z)) + 1e-2 * scales.primal * scales.dual
-    else:
-        gap = largest(total(
-            jnp.where(side.present, jnp.abs(jnp.log(product / mu)), 0)
+    gap = add_up(total(jnp.abs(product) for product in products))
+    gap_unit = jnp.abs(dot(form.c, point.z)) + 1e-2 * scales.primal * scales.dual
+    if mu is not None:
+        off_centre = largest(total(
+            jnp.where(side.present, jnp.abs(product - mu) / jnp.minimum(product, mu), 0)
             for side, product in zip(form.sides, products, strict=True)
         ))  # fmt: skip
-        gap_unit = jnp.ones_like(gap)
+        gap, gap_unit = jnp.where(mu > 0, off_centre, gap), jnp.where(mu > 0, 1, gap_unit)
     ones = jnp.ones_like(gap_unit)
     return jnp.stack([primal, dual, gap]), jnp.stack([ones, ones, gap_unit])
+
+
+def _lacks_interior(form: Form, point: Point, mu: Array) -> Array:
+    """A product that collapses while it is aimed at μ suggests that its gap is forced shut."""
+    collapsed = [
+        side.present & (gap * dual < 1e-5 * mu)
+        for side, gap, dual in zip(form.sides, point.gaps, point.duals, strict=True)
+    ]
+    return anywhere(collapsed[0] | collapsed[-1])
 
 
 def iterate(
@@ -84,19 +92,15 @@ def iterate(
         old, running = state.progress, state.running
         residuals = Residuals(state.primal, state.dual, form.bound_residuals(old.point))
         if mu is not None:
-            # Without an interior there is no central path; leaving a tiny residual makes one.
-            keep_primal, keep_dual, _ = state.errors > 0.1 * tol
-            residuals = Residuals(
-                keep_primal * state.primal,
-                keep_dual * state.dual,
-                tuple(keep_primal * r for r in residuals.bounds),
-            )
+            # An unbounded optimal face has no centre; leaving a tiny dual residual makes one.
+            remove = (state.errors[1] > 0.1 * tol) | (mu == 0)
+            residuals = residuals._replace(dual=remove * state.dual)
         goal = scales.primal * jnp.maximum(
             jnp.maximum(0.1 * state.errors[0], 1e-3 * jnp.minimum(old.merit, 1e-2)), negligible
         )
         # While the dual is far from feasible, a growing z may be the ray that is looked for.
         damped = context.damped & (state.errors[1] < 1e-3)
-        d = weights(form, scales, old.point, stiff=mu is not None, damped=damped)
+        d = weights(form, scales, old.point, stiff=mu is not None and mu > 0, damped=damped)
         newton = Newton(form, scales, old.point, residuals, d, jnp.where(running, goal, jnp.inf))
         direction, alpha, tau, row_change, predictor = method._step(
             newton, context._replace(iteration=old.nit)
@@ -111,6 +115,8 @@ def iterate(
         taken = running & jnp.isfinite(merit)
         lower = (errors < 0.9 * old.lows) & (old.lows > negligible * units)
         idle = jnp.where(lower.any(axis=0), 0, old.idle + 1)
+        if mu is not None:
+            idle = jnp.where(_lacks_interior(form, point, mu) & ~context.cautious, BROKEN, idle)
 
         record = old.record
         if record is not None:

@@ -118,7 +118,7 @@ class SolveKernel:
         precision = Precision(
             jnp.maximum(tol, limits.eps**2), 16 * float(limits.eps), self.data_epsilon
         )
-        context = Context(unset, smoothing, unset > 0, unset > 0, self.use_w, wide)
+        context = Context(unset, smoothing, None, unset > 0, unset > 0, self.use_w, wide)
         run = Run(
             form,
             measure(form),
@@ -136,7 +136,8 @@ class SolveKernel:
         return self._result(run, run.solve(spread(status.astype(jnp.int32), lanes), record))
 
     def _result(self, run: Run, outcome: Outcome) -> Result:
-        form, status, n, m_eq = run.form, outcome.status, self.plan.columns, self.plan.equalities
+        form, status = run.form.pinned(outcome.pins), outcome.status
+        n, m_eq = self.plan.columns, self.plan.equalities
         verdict, partition, exact = outcome.best
         optimal, infeasible, unbounded, invalid = (
             status == s.value
@@ -174,12 +175,9 @@ class SolveKernel:
         )
 
         gaps: tuple[Array, ...] = ()
-        if self.smoothed:
+        if outcome.pins is not None:  # smoothed
             point = outcome.progress.point
-            d, partition = (
-                weights(form, run.scales, point, stiff=True, damped=False),
-                jnp.zeros_like(partition),
-            )
+            d, partition = weights(form, run.scales, point, stiff=True, damped=False), outcome.pins
             gaps = tuple(
                 jnp.where(optimal & side.present, gap, 0)
                 for side, gap in zip(form.sides, point.gaps, strict=True)
@@ -187,7 +185,7 @@ class SolveKernel:
         else:
             d = basis_weights(run.scales, partition)
         # A fixed variable follows whichever bound its reduced cost presses on.
-        partition = jnp.where(form.fixed, jnp.where(v >= 0, 1, -1), partition)
+        partition = jnp.where(run.form.fixed, jnp.where(v >= 0, 1, -1), partition)
         return Result(
             solution,
             outcome.progress.record,

@@ -24,7 +24,7 @@ class Residuals(NamedTuple):
 
 
 def weights(
-    form: Form, scales: Scales, point: Point, *, stiff: bool, damped: Array | bool
+    form: Form, scales: Scales, point: Point, *, stiff: Array | bool, damped: Array | bool
 ) -> Array:
     """d, which is the paper's x/v in standard form.
 
@@ -36,7 +36,7 @@ def weights(
     curvature = total(dual * (1 / gap) for gap, dual in zip(point.gaps, point.duals, strict=True))
     mean_gap = jnp.abs(point.complementarity()) / jnp.maximum(form.side_count, 1)
     mean_gap = positive_or(mean_gap, 1e-6 * scales.primal * scales.dual)
-    reach = (1e5 if stiff else 10) * (point.z**2 + scales.z_unit() ** 2)
+    reach = jnp.where(stiff, 1e5, 10) * (point.z**2 + scales.z_unit() ** 2)
     near = [
         side.present & (gap**2 < reach) for side, gap in zip(form.sides, point.gaps, strict=True)
     ]

@@ -47,11 +47,11 @@ def write(record: Record | None, row: Array, chosen: Array, **values: Array) -> 
         return None
     lanes = jnp.arange(len(row))
     row = jnp.where(chosen, row, len(record.gap))
-    return record._replace(**{
-        name: series.at[row, ..., lanes].set(jnp.broadcast_to(value, series.shape[1:]).T, mode="drop")
-        for name, value in values.items()
-        if (series := getattr(record, name)) is not None
-    })  # fmt: skip
+    for name, value in values.items():
+        if (series := getattr(record, name)) is not None:
+            by_lane = jnp.broadcast_to(value, series.shape[1:]).T
+            record = record._replace(**{name: series.at[row, ..., lanes].set(by_lane, mode="drop")})
+    return record
 
 
 def write_point(

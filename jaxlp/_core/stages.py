@@ -5,6 +5,9 @@ Most lanes need one round. One that stalls goes through up to three more runs of
     FEASIBILITY  the problem without its cost: ends in a feasible point or a Farkas ray
     RECESSION    the problem on its cone of directions: ends in an improving ray, if there is one
     RETRY        the problem itself again, from farther out and with shorter steps
+
+A smoothed problem with no interior has no central point. There FEASIBILITY also finds the
+variables that the constraints force onto a bound, and MAIN runs again with those pinned.
 """
 
 from __future__ import annotations
@@ -15,7 +18,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlp._core.finish import project, solution_partition
+from jaxlp._core.finish import forced_partition, project, solution_partition
 from jaxlp._core.form import Form, Point
 from jaxlp._core.iterate import BROKEN, Progress, iterate
 from jaxlp._core.record import Record, write_exact_step, write_point
@@ -23,7 +26,7 @@ from jaxlp._core.scaling import Scales
 from jaxlp._core.start import given_start, interior_start
 from jaxlp._core.verify import Precision, Verdict, farkas_ray, improving_ray, judge
 from jaxlp._core.w_system import is_interior
-from jaxlp._lanes import norm, select, spread, update_where
+from jaxlp._lanes import anywhere, norm, select, spread, update_where
 from jaxlp._methods import BarrierNewton, Context, Method
 from jaxlp._solution import Status
 
@@ -53,6 +56,7 @@ class Outcome(NamedTuple):
     best: Answer
     passed: Array  # rounds since an iterate first met the tolerance
     feasible: Array  # FEASIBILITY found a point
+    pins: Array | None  # when smoothing, a partition that holds the forced variables
     farkas: Array
     ray: Array
     has_ray: Array
@@ -116,6 +120,7 @@ class Run:
             best=Answer(Verdict(columns, rows, columns, lows, inf, inf, rows, no), partition, no),
             passed=zero,
             feasible=no,
+            pins=None if self.context.smoothing is None else jnp.zeros_like(partition),
             farkas=rows,
             ray=columns[: form.A.plan.columns],
             has_ray=no,
@@ -125,7 +130,7 @@ class Run:
         """Starting and finishing are the same projection, so one call serves both kinds of lane."""
         alive, point = state.status == RUNNING, state.progress.point
         starting, finishing = alive & state.starting, alive & state.finishing
-        form = self.form.variant(
+        form = self.form.pinned(state.pins).variant(
             no_cost=state.stage == FEASIBILITY,
             recession=state.stage == RECESSION,
             b_shift=state.b_shift,
@@ -164,11 +169,9 @@ class Run:
         slight = starting & expected & (size > 100 * self.precision.rounding) & (size <= tol)
         shift = jnp.where(slight, -leftover, 0)
 
-        point = select(
-            starting,
-            interior_start(form, scales, z, u, stage == RETRY, self.context.smoothing),
-            old.point,
-        )
+        auxiliary, mu = (stage == FEASIBILITY) | (stage == RECESSION), self.context.smoothing
+        mu = None if mu is None else jnp.where(auxiliary, 0, mu)
+        point = select(starting, interior_start(form, scales, z, u, stage == RETRY, mu), old.point)
         progress = old._replace(
             point=point,
             merit=jnp.where(starting, jnp.inf, old.merit),
@@ -176,11 +179,14 @@ class Run:
             idle=jnp.where(starting, 0, old.idle),
             record=write_point(old.record, old.nit, starting, self.form, point),
         )
-        auxiliary = (stage == FEASIBILITY) | (stage == RECESSION)
         finish_merit = jnp.maximum(_FINISH_MERIT, tol)
         target = jnp.where(auxiliary, jnp.inf, finish_merit if self.finishes else tol)
-        damped = (stage != RETRY) & (not self.unaided and self.context.smoothing is None)
-        context = self.context._replace(cautious=stage == RETRY, damped=damped)
+        context = self.context._replace(
+            smoothing=mu,
+            auxiliary=None if self.unaided else auxiliary,
+            cautious=stage == RETRY,
+            damped=auxiliary | ((stage != RETRY) & (not self.unaided and mu is None)),
+        )
         running &= progress.nit < self.max_iters
         progress = iterate(
             form.with_b(form.b + shift),
@@ -212,7 +218,8 @@ class Run:
         """Ends the lanes whose exact step verifies and beats their iterates; reviews the others."""
         progress, mu = state.progress, self.context.smoothing
         central = None if mu is None else (progress.point, mu)
-        verdict = judge(self.form, self.scales, self.precision, self.offset, z, u, central)
+        form = self.form.pinned(state.pins)
+        verdict = judge(form, self.scales, self.precision, self.offset, z, u, central)
         done = (
             judging
             & state.finishing
@@ -236,7 +243,7 @@ class Run:
         )
 
     def _reviewed(self, state: Outcome, verdict: Verdict) -> Outcome:
-        """Checks the iterate for a solution or a ray, and moves stalled lanes to their next stage."""
+        """Checks the iterate for a solution or a ray, and moves stalled lanes on a stage."""
         form, scales, precision = self.form, self.scales, self.precision
         progress, stage, point = state.progress, state.stage, state.progress.point
         found_point = (
@@ -265,6 +272,12 @@ class Run:
         )
         stalled = progress.idle >= (BROKEN if self.unaided else jnp.array(_PATIENCE)[stage])
         out_of_iterations = progress.nit >= self.max_iters
+        pins, pinning = state.pins, jnp.zeros_like(stalled)
+        if pins is not None:  # forced gaps stand out only well past the tolerance
+            found_point &= (progress.merit <= 0.01 * precision.tol) | (progress.idle > 0)
+            forced = forced_partition(form.pinned(pins), scales, point, precision.tol)
+            pinning = found_point & anywhere(forced != 0)
+            pins = pins + pinning * forced
         ended = (
             stalled
             | found_point
@@ -273,6 +286,7 @@ class Run:
         ended |= (stage == RECESSION) & (progress.merit <= precision.tol)
         ended |= (stage <= MAIN) & (verdict.error <= 1) & ~passes & (not self.unaided)
         next_stage = jnp.where((stage == FEASIBILITY) & (has_ray | ~feasible), RETRY, stage + 1)
+        next_stage = jnp.where(pinning, MAIN, next_stage)
         next_stage = jnp.where(ended, EXHAUSTED if self.unaided else next_stage, stage)
 
         # An iterate that passes gets a little longer for the exact step to succeed.
@@ -309,6 +323,7 @@ class Run:
             ),
             passed=passed,
             feasible=feasible,
+            pins=pins,
             farkas=farkas,
             ray=jnp.where(proves, ray, state.ray),
             has_ray=has_ray,

@@ -16,7 +16,7 @@ _FAR = 1e4
 def interior_start(
     form: Form, scales: Scales, z: Array, u: Array, generous: Array, smoothing: Array | None
 ) -> Point:
-    """Mehrotra's start: shifts the gaps and duals of a least-squares (z, u) until they are positive and balanced.
+    """Mehrotra's start: a least-squares (z, u), shifted to positive, balanced gaps and duals.
 
     `generous` lanes start much farther out.
     """

@@ -52,11 +52,14 @@ def _by_columns(A: Constraints, d: Array, drop: bool, give: float) -> System:
 
     def solve(primal: Array, dual: Array | None) -> tuple[Array, Array]:
         dual = jnp.zeros_like(d) if dual is None else dual
-        pull = stiffness * primal + jnp.where(e > 0, A.on_rows(dual), 0)
-        dx = jnp.where(moving, solve_gram(jnp.where(moving, A.A.rmatvec(pull) - dual[:n], 0)), 0)
-        activity = A.A.matvec(dx)
-        ds = jnp.where(e > 0, primal - activity, 0)[A.plan.equalities :]
-        return join(dx, ds), pull - stiffness * activity
+        du = stiffness * primal + jnp.where(e > 0, A.on_rows(dual), 0)
+        dx, left = jnp.zeros_like(curvature), primal
+        for _ in range(2):  # the first pass loses du to cancellation in the stiff rows
+            force = jnp.where(moving, A.A.rmatvec(du) - dual[:n] - curvature * dx, 0)
+            move = jnp.where(moving, solve_gram(force), 0)
+            activity = A.A.matvec(move)
+            dx, left, du = dx + move, left - activity, du - stiffness * activity
+        return join(dx, jnp.where(e > 0, left, 0)[A.plan.equalities :]), du
 
     return solve
 
@@ -99,10 +102,12 @@ def refine(
         best, error = select(better, ((*current, defect), error), (search.best, search.error))
         return _Search(current, defect, (z_step, u_step), energy, best, error), count + 1
 
+    def unfinished(state: tuple[_Search, int]) -> Array:
+        return (state[0].error > goal).any() & (state[1] < _MOST_REFINEMENTS)
+
     def search() -> tuple[Array, Array, Array]:
         no_step = (jnp.zeros_like(dz), jnp.zeros_like(du))
         first = _Search((dz, du), defect, no_step, jnp.ones_like(error), (dz, du, defect), error)
-        unfinished = lambda s: (s[0].error > goal).any() & (s[1] < _MOST_REFINEMENTS)
         return lax.while_loop(unfinished, iterate, (first, 0))[0].best
 
     return lax.cond((error > goal).any(), search, lambda: (dz, du, defect))

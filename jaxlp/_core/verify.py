@@ -54,6 +54,18 @@ def _allowance(precision: Precision, unit: Array, terms: Array, data: Array) -> 
     )
 
 
+def _off_centre(form: Form, scales: Scales, point: Point, mu: Array) -> Array:
+    """How far, relatively, the products are from μ and the gaps from the bounds' distances."""
+    errors = (
+        jnp.where(side.present, jnp.abs(gap * dual / mu - 1), 0)
+        + jnp.abs(residual) / (gap + scales.z_unit())
+        for side, gap, dual, residual in zip(
+            form.sides, point.gaps, point.duals, form.bound_residuals(point), strict=True
+        )
+    )
+    return largest(total(errors))
+
+
 def judge(
     form: Form,
     scales: Scales,
@@ -97,10 +109,7 @@ def judge(
         point, mu = central
         unpriced = jnp.where(form.fixed, 0, v - form.net_dual(point.duals))
         column_rounding = precision.rounding * column_terms + tol * total(point.duals)
-        gap = largest(total(
-            jnp.where(side.present, jnp.abs(gap * dual / mu - 1), 0) + jnp.abs(residual) / (gap + scales.z_unit())
-            for side, gap, dual, residual in zip(form.sides, point.gaps, point.duals, form.bound_residuals(point), strict=True)
-        ))  # fmt: skip
+        gap = _off_centre(form, scales, point, mu)
         gap_error = gap / tol
     column_allowed = _allowance(precision, scales.v_unit(), column_terms, form.c) + column_rounding
     dual = norm(unpriced) / (1 + largest(column_terms))
@@ -127,7 +136,7 @@ def _proves(
 ) -> Array:
     """Whether a ray holds to rounding, and wins by more than rounding could explain.
 
-    Its violation, times any solution within a large multiple of `reach`, must not cancel the margin.
+    Its violation, times any solution up to a large multiple of `reach`, must not cancel the margin.
     """
     return (
         (violation <= precision.ray * size)

@@ -89,9 +89,8 @@ class CleanMPS:
             self._column(words)
         elif self._section == "BOUNDS":
             self._bound(words)
-        elif self._section in ("RHS", "RANGES"):
-            if self._in_first_set(words.pop(0) if len(words) % 2 else None):
-                self.lines += [f" SET {entry}" for entry in self._pairs(words, "")]
+        elif self._in_first_set(words.pop(0) if len(words) % 2 else None):  # RHS or RANGES
+            self.lines += [f" SET {entry}" for entry in self._pairs(words, "")]
 
     def _row(self, words: list[str]) -> None:
         if len(words) != 2 or words[0].upper() not in ("N", "E", "L", "G"):

@@ -52,10 +52,10 @@ def read_model(path: str | os.PathLike[str], *, relax_integers: bool = False) ->
     highspy = import_extra("highspy", "files")
     try:
         text = decode(Path(path).read_bytes())
-        uncommented = re.sub(r"\\.*", "", text)
+        uncommented = re.sub(r"[ \t]+", " ", re.sub(r"\\.*", "", text))
         if _LP_OPENING.match(uncommented) or re.search(r"\.lp(\.gz)?$", str(path), re.IGNORECASE):
             _check_lp_text(uncommented)
-            model = _highs_model(highspy, text + "\n", "model.lp")
+            model = _highs_model(highspy, uncommented + "\n", "model.lp")
             rows, columns = model.lp_.row_names_, model.lp_.col_names_
         else:
             mps = clean_mps(text)
@@ -83,7 +83,8 @@ def _check_lp_text(text: str) -> None:
         if re.match(r"\s*(gen|bin|int|semi|sos)\w*(-continuous)?\s*$", line, re.IGNORECASE):
             break
         bare = re.sub(
-            r"[^\s:]+\s*:|(?<!\S)(subject to|such that|s\.?t\.?|bounds?|free|end|(min|max)(imi[sz]e|imum)?)(?!\S)",
+            r"[^\s:]+\s*:|(?<!\S)(subject to|such that|s\.?t\.?|bounds?|free|end|"
+            r"(min|max)(imi[sz]e|imum)?)(?!\S)",
             ";",
             line,
             flags=re.IGNORECASE,
@@ -134,7 +135,8 @@ def _check_linear(highspy: Any, model: Any, relax_integers: bool) -> None:
         raise ReadError("this model has semi-continuous variables, and is not an LP")
     if highspy.HighsVarType.kInteger in kinds and not relax_integers:
         raise ReadError(
-            "this is an integer model; to solve its LP relaxation, pass relax_integers=True (--relax-integers)"
+            "this is an integer model; to solve its LP relaxation, "
+            "pass relax_integers=True (--relax-integers)"
         )
 
 

@@ -92,7 +92,7 @@ def _factor_lanewise(matrix: Array, e: Array, diagonal: Array, drop: bool) -> So
 
     first = with_update(0, matrix, jnp.zeros_like(matrix[0]))
     work, inverse_D, _, _ = lax.fori_loop(jnp.uint32(1), jnp.uint32(m), eliminate, first)
-    inverse_L = jnp.where(below > 0, work * (1 / scale), identity)
+    inverse_L = jnp.where(below > 0, work * jnp.where(inverse_D != 0, 1 / scale, 0), identity)
     return lambda r: add_up(inverse_L * (inverse_D * add_up(inverse_L * r, axis=1))[:, None])
 
 

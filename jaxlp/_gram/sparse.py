@@ -89,7 +89,7 @@ class SparseGram:
         def eliminate(state: tuple[Array, Array], step: Any) -> tuple[tuple[Array, Array], None]:
             (slots, scratch), (targets, (first, second, pivot)) = state, step
             change = -_take(slots, first) * inverse_at(slots, pivot) * _take(slots, second)
-            # Written in place, at an offset that XLA cannot see is 0, the kernel stays on one thread.
+            # Written in place, at an offset that XLA cannot see is 0, this stays on one thread.
             # Handing so little work to another takes several times longer than doing it.
             offset = (targets[0] >> 30).astype(jnp.uint32)
             scratch = lax.dynamic_update_slice_in_dim(scratch, change, offset, 0)
