@@ -17,14 +17,14 @@ import numpy as np
 
 import jaxlp
 from benchmarks.timing import peak_bytes, print_table, timed
+from jaxlp._cli import _METHODS
 from tests.oracles import arguments, proves_infeasible, proves_unbounded
 
 
-def score(path: Path, expected: dict[str, str]) -> dict[str, Any]:
+def score(path: Path, expected: dict[str, str], method: Any = None) -> dict[str, Any]:
     lp = jaxlp.read(path)
-    jaxlp.solve(lp, max_iters=0)  # compiles
-    seconds, solution = timed(lambda: jaxlp.solve(lp))
-    jax.clear_caches()
+    jaxlp.solve(lp, method=method, max_iters=0)  # compiles
+    seconds, solution = timed(lambda: jaxlp.solve(lp, method=method))
     status, error = jaxlp.Status(int(solution.status)), None
     right = status.name == expected["status"].upper()
     if right and status == jaxlp.Status.OPTIMAL:
@@ -49,17 +49,23 @@ def score(path: Path, expected: dict[str, str]) -> dict[str, Any]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--match", default="", help="only the files whose path contains this")
+    parser.add_argument("--match", default="", help="only the files whose path starts with this")
+    parser.add_argument("--max-rows", type=int, help="only those with so few, by a `rows` column")
+    parser.add_argument("--method", choices=_METHODS, default="predictor-corrector")
     args = parser.parse_args()
     if not (args.folder / "expected.csv").is_file():
         parser.error(f"{args.folder} has no expected.csv")
     with (args.folder / "expected.csv").open(encoding="utf-8-sig") as file:
-        expectations = [row for row in csv.DictReader(file) if args.match in row["file"]]
+        expectations = [row for row in csv.DictReader(file) if row["file"].startswith(args.match)]
+    if args.max_rows is not None:
+        expectations = [row for row in expectations if int(row["rows"]) <= args.max_rows]
     scores = []
 
     def rows() -> Iterator[list[Any]]:
         for expected in expectations:
-            scores.append(s := score(args.folder / expected["file"], expected))
+            s = score(args.folder / expected["file"], expected, _METHODS[args.method]())
+            scores.append(s)
+            jax.clear_caches()
             verdict = s["status"].name + ("" if s["right"] else " (WRONG)")
             error = "" if s["error"] is None else f"{s['error']:.0e}"
             yield [

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -36,11 +37,10 @@ def inequality_rows(p: dict[str, Any], library: Any = np, lower: bool = True) ->
     return G, library.concatenate([p["b_ub"], -p["lower"][low], p["upper"][high]])
 
 
-def mapped(batch: Batch, solve: Callable[[dict[str, Any]], Any]) -> Run:
+def mapped(batch: Batch, solve: Callable[[dict[str, Any]], Any]) -> partial[Any]:
     """`jit(vmap(solve))`, with the shared data closed over."""
     run = jax.jit(jax.vmap(lambda own: solve(batch.shared | own)))
-    varying = jax.device_put(batch.varying)
-    return lambda: run(varying)
+    return partial(run, jax.device_put(batch.varying))
 
 
 def _objectives(run: Run) -> Run:
@@ -63,11 +63,11 @@ def with_jaxlp_on_all_devices(batch: Batch, **options: Any) -> Run:
             jaxlp.LP(**batch.shared, **own), devices=jax.devices(), **options
         )
     )
-    return _objectives(lambda: run(batch.varying))
+    return _objectives(partial(run, jax.device_put(batch.varying)))
 
 
-def with_highs(batch: Batch) -> Run:
-    """One object reused, no presolve, and a warm start wherever A is shared."""
+def with_highs(batch: Batch, warm: bool) -> Run:
+    """One object reused, and no presolve. `warm` keeps the last basis wherever A is shared."""
     import highspy
 
     highs = highspy.Highs()
@@ -107,6 +107,8 @@ def with_highs(batch: Batch) -> Run:
                 highs.changeColsCost(len(columns), columns, p["c"])
                 if own_limits:
                     highs.changeRowsBounds(len(rows), rows, *limits[k])
+                if not warm:
+                    highs.clearSolver()
             highs.run()
             objectives[k] = highs.getObjectiveValue()
         return objectives
@@ -115,7 +117,7 @@ def with_highs(batch: Batch) -> Run:
 
 
 def moreau_solver(batch: Batch, direct: bool, **settings: Any) -> tuple[Any, Run]:
-    """The compiled solver, and a call that solves. `direct` states x ≥ 0 as a cone on x itself."""
+    """The compiled solver, and a call that gives x. `direct` states x ≥ 0 as a cone on x."""
     import moreau
 
     problems = [completed(batch.instance(k)) for k in range(len(batch))]
@@ -147,9 +149,14 @@ def moreau_solver(batch: Batch, direct: bool, **settings: Any) -> tuple[Any, Run
     def run() -> Any:
         if own_matrix:
             solver.setup(np.zeros((len(batch), 0)), values)
-        return np.sum(solver.solve(batch.varying["c"], b).x * batch.varying["c"], axis=-1)
+        return solver.solve(batch.varying["c"], b).x
 
     return solver, run
+
+
+def with_moreau(batch: Batch, direct: bool) -> Run:
+    _, run = moreau_solver(batch, direct)
+    return lambda: np.sum(run() * batch.varying["c"], axis=-1)
 
 
 def with_qpax(batch: Batch) -> Run:
@@ -208,10 +215,8 @@ class Peer(NamedTuple):
 
 
 PEERS = {
-    "HiGHS": Peer("highspy", (with_highs,), False),
-    "Moreau": Peer(
-        "moreau", (lambda b: moreau_solver(b, True)[1], lambda b: moreau_solver(b, False)[1]), False
-    ),
+    "HiGHS": Peer("highspy", tuple(partial(with_highs, warm=w) for w in (True, False)), False),
+    "Moreau": Peer("moreau", tuple(partial(with_moreau, direct=d) for d in (True, False)), False),
     "qpax": Peer("qpax", (with_qpax,), True),
     "linrax": Peer("linrax", (with_linrax,), True),
     "MPAX": Peer("mpax", (with_mpax,), True),

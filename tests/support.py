@@ -1,5 +1,6 @@
 """Helpers that several test modules share. Reusing a shape reuses its compilation."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -22,11 +23,15 @@ def member(tree, index):
     return jax.tree.map(lambda a: a[index], tree)
 
 
-def run_python(*arguments, timeout=300, code=0):
-    """Runs a fresh interpreter, so that a hang is a failure and settings do not leak."""
+def run_python(*arguments, timeout=400, code=0, optimised=False):
+    """Runs a fresh interpreter, so that a hang is a failure and settings do not leak.
+
+    `optimised` compiles as a user's process does.
+    """
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
         cwd=ROOT,
+        env=os.environ | ({"XLA_FLAGS": ""} if optimised else {}),
         capture_output=True,
         text=True,
         timeout=timeout,

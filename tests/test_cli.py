@@ -62,4 +62,4 @@ def test_wrong_usage_is_not_mistaken_for_a_status(options):
 
 
 def test_the_demo():
-    assert "1024 OPTIMAL" in run_python("-m", "jaxlp", "demo")
+    assert "1024 OPTIMAL" in run_python("-m", "jaxlp", "demo", optimised=True)

@@ -148,4 +148,4 @@ batches = [dense(24, 48, 512, np.random.default_rng(seed)).varying for seed in r
 for _ in range(3):
     for gradient, solved in run(*batches):
         assert solved and np.isfinite(gradient["b_eq"]).all() and gradient["b_eq"].any()
-""")  # fmt: skip
+""", optimised=True)  # fmt: skip

@@ -219,7 +219,7 @@ class Run:
         progress, mu = state.progress, self.context.smoothing
         central = None if mu is None else (progress.point, mu)
         form = self.form.pinned(state.pins)
-        verdict = judge(form, self.scales, self.precision, self.offset, z, u, central)
+        verdict = judge(form, self.scales, self.precision, self.offset, z, u, state.b_shift, central)
         done = (
             judging
             & state.finishing

@@ -73,9 +73,14 @@ def judge(
     offset: Array,
     z: Array,
     u: Array,
-    central: tuple[Point, Array] | None = None,
+    b_shift: Array,
+    central: tuple[Point, Array] | None,
 ) -> Verdict:
-    """Tests optimality or, given an iterate and μ in `central`, that it is that central point."""
+    """Tests optimality or, given an iterate and μ in `central`, that it is that central point.
+
+    `b_shift` is the disagreement between dependent rows. It counts as a violation, but not in the
+    gap, where its price would be the arbitrary part of u.
+    """
     A, magnitudes, tol, n = form.A, form.A.absolute(), precision.tol, form.A.plan.columns
     x = form.clip(z)[:n]
     activity = A.A.matvec(x)
@@ -96,7 +101,7 @@ def judge(
         remote = distance > 1e3 * (jnp.abs(z) + scales.z_unit())
         unpriced = jnp.where(remote, v, 0)
         lever = jnp.where(remote, jnp.abs(z), distance)
-        gap = dot(jnp.abs(v), lever) + jnp.abs(dot(u, violation))
+        gap = dot(jnp.abs(v), lever) + jnp.abs(dot(u, violation + b_shift))
         cost, cost_unit = dot(form.c, z), scales.primal * scales.dual
         objective = jnp.minimum(jnp.abs(cost), jnp.abs(cost + offset))
         gap_rounding = dot(column_rounding, lever + jnp.abs(z)) + precision.rounding * cost_unit

@@ -57,7 +57,7 @@ class CleanMPS:
             heading or not self._section or (len(words) <= 2 and not line[0].isspace())
         ):
             self._section = keyword
-            if len(words) > 1:
+            if len(words) > 1 and keyword != "NAME":
                 self._data(words[1:])
         else:
             if self._section in ("", "NAME"):

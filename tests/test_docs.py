@@ -1,0 +1,46 @@
+import inspect
+import re
+
+import pytest
+from support import ROOT
+
+import jaxlp
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def snippets(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", filter(snippets, PAGES), ids=lambda page: page.name)
+def test_snippets_print_what_their_comments_say(page, capsys, monkeypatch, x64_off):
+    monkeypatch.chdir(ROOT)
+    code = "\n".join(snippets(page))
+    exec(compile(code, str(page), "exec"), {})
+    printed = capsys.readouterr().out.splitlines()
+    assert printed and set(re.findall(r"^print\(.*  # (.*)", code, re.MULTILINE)) <= set(printed)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for file, anchor in re.findall(r"\]\(([\w./-]+)#?([\w-]*)\)", page.read_text("utf-8")):
+            target = page.parent / file
+            assert target.exists(), (page, file)
+            if anchor:
+                assert f"# {anchor.replace('-', ' ')}\n" in target.read_text("utf-8").lower()
+
+
+@pytest.mark.parametrize("module", [jaxlp, jaxlp.steps, jaxlp.losses, jaxlp.plot])
+def test_every_public_name_is_documented(module):
+    reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    for name in module.__all__:
+        value = getattr(module, name)
+        assert re.search(rf"\b{name}\b", reference), name
+        members = vars(value).items() if inspect.isclass(value) else ()
+        public = [
+            member
+            for key, member in members
+            if key[0] != "_" and (inspect.isfunction(member) or isinstance(member, property))
+        ]
+        assert all(item.__doc__ for item in (value, *public)), name
