@@ -12,49 +12,6 @@ from jax import Array, lax
 Tree = TypeVar("Tree")
 
 
-# XLA's CPU back end fuses and vectorises a reduction of up to this length; a longer one it splits
-# into several slow kernels.
-_FUSED_LENGTH = 32
-
-
-def _fold(a: Array, mirrored: Callable[[Array, Array], Array], axis: int) -> Array:
-    """Reduces from 0 by −mirrored(−p, −q), in stages that XLA fuses.
-
-    The negations cost nothing. They keep XLA from handing the reduction to a threaded library,
-    which is several times slower at the size of a tile.
-    """
-    length = a.shape[axis]
-    if length <= _FUSED_LENGTH:
-        return lax.reduce(a, a.dtype.type(0), lambda p, q: -mirrored(-p, -q), (axis,))
-    fewest = min(-(-length // _FUSED_LENGTH), _FUSED_LENGTH // 2)
-    groups = min(range(_FUSED_LENGTH, max(fewest, 4) - 1, -1), key=lambda k: length % k)
-    body, rest = jnp.split(a, [length - length % groups], axis)
-    stacked = body.reshape(*a.shape[:axis], groups, length // groups, *a.shape[axis + 1 :])
-    folded = _fold(_fold(stacked, mirrored, axis), mirrored, axis)
-    return -mirrored(-folded, -_fold(rest, mirrored, axis)) if rest.shape[axis] else folded
-
-
-def add_up(a: Array, axis: int = 0) -> Array:
-    return _fold(a, lax.add, axis)
-
-
-def dot(a: Array, b: Array) -> Array:
-    return add_up(a * b)
-
-
-def anywhere(mask: Array) -> Array:
-    return largest(mask.astype(jnp.float32)) > 0
-
-
-def largest(a: Array) -> Array:
-    """The largest entry of each lane, and at least 0."""
-    return _fold(a, lax.min, 0)
-
-
-def norm(a: Array) -> Array:
-    return largest(jnp.abs(a))
-
-
 def total(arrays: Iterable[Array]) -> Array:
     first, *rest = arrays
     return sum(rest, first)

@@ -11,7 +11,8 @@ from jax import Array, lax
 from jaxlp._core.form import Form, Point
 from jaxlp._core.scaling import Scales
 from jaxlp._core.system import factor_system
-from jaxlp._lanes import norm, select
+from jaxlp._lanes import select
+from jaxlp._reductions import norm
 
 _MOST_PASSES = 4
 

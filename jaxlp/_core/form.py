@@ -14,8 +14,9 @@ from jax import Array
 
 from jaxlp._gram.interface import Gram
 from jaxlp._gram.plan import Plan
-from jaxlp._lanes import add_up, anywhere, dot, join, total
+from jaxlp._lanes import join, total
 from jaxlp._problem import Data
+from jaxlp._reductions import add_up, anywhere, dot
 
 # Modelling tools write "no bound" as 1e20 or 1e30.
 INFINITE_BOUND = 1e20

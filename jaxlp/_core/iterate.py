@@ -12,8 +12,9 @@ from jaxlp._core.form import Form, Point
 from jaxlp._core.newton import Newton, Residuals, weights
 from jaxlp._core.record import Record, indicator, write, write_point
 from jaxlp._core.scaling import Scales
-from jaxlp._lanes import add_up, anywhere, dot, largest, norm, select, total
+from jaxlp._lanes import select, total
 from jaxlp._methods import Context, Method
+from jaxlp._reductions import anywhere, largest, sums_and_peaks
 
 # More idle iterations than any stage tolerates.
 BROKEN = 10_000
@@ -43,23 +44,24 @@ def _errors(
     form: Form, scales: Scales, point: Point, residuals: Residuals, mu: Array | None
 ) -> tuple[Array, Array]:
     """The scaled primal residual, dual residual and gap, and what to divide the gap by."""
-    off_bounds = total(
-        jnp.abs(r) / (jnp.abs(gap) + scales.z_unit())
-        for r, gap in zip(residuals.bounds, point.gaps, strict=True)
-    )
-    primal = norm(scales.row * residuals.primal) / scales.primal
-    if form.upper is not None:
-        primal = jnp.maximum(primal, largest(off_bounds))
-    dual = norm(scales.column * residuals.dual) / scales.dual
     products = [gap * dual for gap, dual in zip(point.gaps, point.duals, strict=True)]
-    gap = add_up(total(jnp.abs(product) for product in products))
-    gap_unit = jnp.abs(dot(form.c, point.z)) + 1e-2 * scales.primal * scales.dual
+    peaks = [jnp.abs(scales.row * residuals.primal), jnp.abs(scales.column * residuals.dual)]
+    if form.upper is not None:
+        pairs = zip(residuals.bounds, point.gaps, strict=True)
+        peaks.append(total(jnp.abs(r) / (jnp.abs(gap) + scales.z_unit()) for r, gap in pairs))
     if mu is not None:
-        off_centre = largest(total(
+        peaks.append(total(
             jnp.where(side.present, jnp.abs(product - mu) / jnp.minimum(product, mu), 0)
             for side, product in zip(form.sides, products, strict=True)
         ))  # fmt: skip
-        gap, gap_unit = jnp.where(mu > 0, off_centre, gap), jnp.where(mu > 0, 1, gap_unit)
+    sums = [total(map(jnp.abs, products)), form.c * point.z]
+    gap, cost, primal, dual, *others = sums_and_peaks(sums, peaks)
+    primal, dual = primal / scales.primal, dual / scales.dual
+    gap_unit = jnp.abs(cost) + 1e-2 * scales.primal * scales.dual
+    if form.upper is not None:
+        primal = jnp.maximum(primal, others[0])
+    if mu is not None:
+        gap, gap_unit = jnp.where(mu > 0, others[-1], gap), jnp.where(mu > 0, 1, gap_unit)
     ones = jnp.ones_like(gap_unit)
     return jnp.stack([primal, dual, gap]), jnp.stack([ones, ones, gap_unit])
 

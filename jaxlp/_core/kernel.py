@@ -18,9 +18,10 @@ from jaxlp._core.scaling import measure
 from jaxlp._core.stages import RUNNING, Outcome, Run
 from jaxlp._core.verify import Precision
 from jaxlp._gram.plan import Plan
-from jaxlp._lanes import dot, spread
+from jaxlp._lanes import spread
 from jaxlp._methods import Context, Method
 from jaxlp._problem import Data
+from jaxlp._reductions import dot
 from jaxlp._solution import Certificate, Solution, Status
 
 

@@ -13,7 +13,8 @@ from jax import Array
 from jaxlp._core.form import Form, Point
 from jaxlp._core.scaling import Scales
 from jaxlp._core.system import factor_system, refine
-from jaxlp._lanes import add_up, dot, largest, positive_or, total
+from jaxlp._lanes import positive_or, total
+from jaxlp._reductions import dot, sums_and_peaks
 from jaxlp.steps import StepInfo
 
 
@@ -112,21 +113,25 @@ class Newton:
 def step_info(point: Point, residuals: Residuals, direction: Point, iteration: Array) -> StepInfo:
     """(1.10) and (1.11), for any direction."""
 
-    def longest(values: tuple[Array, ...], changes: tuple[Array, ...]) -> Array:
+    def shrinkage(values: tuple[Array, ...], changes: tuple[Array, ...]) -> Array:
         rates = [jnp.where(a > 0, -da * (1 / a), 0) for a, da in zip(values, changes, strict=True)]
-        return 1 / jnp.abs(largest(rates[0] if len(rates) == 1 else jnp.maximum(*rates)))
+        return rates[0] if len(rates) == 1 else jnp.maximum(*rates)
 
-    def inner(gaps: tuple[Array, ...], duals: tuple[Array, ...]) -> Array:
-        return add_up(total(gap * dual for gap, dual in zip(gaps, duals, strict=True)))
+    def products(primal: Point, dual: Point) -> Array:
+        return total(a * b for a, b in zip(primal.gaps, dual.duals, strict=True))
 
+    gap_alpha, gap_tau, gap_alpha_tau, dual_rate, primal_rate = sums_and_peaks(
+        [products(point, direction), products(direction, point), products(direction, direction)],
+        [shrinkage(point.duals, direction.duals), shrinkage(point.gaps, direction.gaps)],
+    )
     return StepInfo(
         iteration=iteration,
-        alpha_max=longest(point.duals, direction.duals),
-        tau_max=longest(point.gaps, direction.gaps),
+        alpha_max=1 / jnp.abs(dual_rate),
+        tau_max=1 / jnp.abs(primal_rate),
         primal_residual=jnp.sqrt(total(dot(r, r) for r in (residuals.primal, *residuals.bounds))),
         dual_residual=jnp.sqrt(dot(residuals.dual, residuals.dual)),
-        gap=inner(point.gaps, point.duals),
-        gap_alpha=inner(point.gaps, direction.duals),
-        gap_tau=inner(direction.gaps, point.duals),
-        gap_alpha_tau=inner(direction.gaps, direction.duals),
+        gap=point.complementarity(),
+        gap_alpha=gap_alpha,
+        gap_tau=gap_tau,
+        gap_alpha_tau=gap_alpha_tau,
     )

@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxlp._core.form import Form, Point
 from jaxlp._core.verify import Verdict
-from jaxlp._lanes import dot, total
+from jaxlp._lanes import total
+from jaxlp._reductions import dot
 
 
 class Record(NamedTuple):

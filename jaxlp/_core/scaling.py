@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlp._core.form import Form
-from jaxlp._lanes import join, largest, norm, positive_or, select, total
+from jaxlp._lanes import join, positive_or, select, total
+from jaxlp._reductions import largest, norm
 
 _MOST_PASSES = 30
 

@@ -26,8 +26,9 @@ from jaxlp._core.scaling import Scales
 from jaxlp._core.start import given_start, interior_start
 from jaxlp._core.verify import Precision, Verdict, farkas_ray, improving_ray, judge
 from jaxlp._core.w_system import is_interior
-from jaxlp._lanes import anywhere, norm, select, spread, update_where
+from jaxlp._lanes import select, spread, update_where
 from jaxlp._methods import BarrierNewton, Context, Method
+from jaxlp._reductions import anywhere, norm
 from jaxlp._solution import Status
 
 GIVEN, MAIN, FEASIBILITY, RECESSION, RETRY, EXHAUSTED = range(6)
@@ -219,7 +220,9 @@ class Run:
         progress, mu = state.progress, self.context.smoothing
         central = None if mu is None else (progress.point, mu)
         form = self.form.pinned(state.pins)
-        verdict = judge(form, self.scales, self.precision, self.offset, z, u, state.b_shift, central)
+        verdict = judge(
+            form, self.scales, self.precision, self.offset, z, u, state.b_shift, central
+        )
         done = (
             judging
             & state.finishing

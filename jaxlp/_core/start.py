@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxlp._core.form import Form, Point
 from jaxlp._core.scaling import Scales
-from jaxlp._lanes import add_up, dot, largest, norm, positive_or, total
+from jaxlp._lanes import positive_or, total
+from jaxlp._reductions import add_up, dot, largest, norm
 
 # A bound this many times farther than the solution's expected size is not expected to bind.
 _FAR = 1e4

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlp._core.form import Constraints
-from jaxlp._lanes import dot, join, norm, positive_or, select
+from jaxlp._lanes import join, positive_or, select
+from jaxlp._reductions import dot, norm
 
 # (primal, dual) ↦ (dz, du). None is a zero dual side.
 System = Callable[[Array, Array | None], tuple[Array, Array]]

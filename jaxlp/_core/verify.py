@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxlp._core.form import Form, Point
 from jaxlp._core.scaling import Scales
-from jaxlp._lanes import dot, join, largest, norm, positive_or, total
+from jaxlp._lanes import join, positive_or, total
+from jaxlp._reductions import dot, largest, norm
 
 
 class Precision(NamedTuple):

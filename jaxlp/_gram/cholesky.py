@@ -13,7 +13,8 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxlp._gram.interface import Solve, dependence_threshold, inverse_pivot, relative_shift
-from jaxlp._lanes import add_up, positive_or
+from jaxlp._lanes import positive_or
+from jaxlp._reductions import add_up
 
 # Up to this order, elimination across the lanes beats one LAPACK call for each lane.
 LANEWISE_ORDER = 16
@@ -49,8 +50,8 @@ def factor_dense(matrix: Array, e: Array, diagonal: Array, drop: bool, wide: boo
         partial(_cholesky, drop=drop), jnp.moveaxis(matrix, -1, 0), e.T, diagonal.T, wide=wide
     )
 
-    def substitute(L: Array, r: Array) -> Array:
-        return solve_triangular(L, solve_triangular(L, r, lower=True), lower=True, trans=1)
+    def substitute(U: Array, r: Array) -> Array:
+        return solve_triangular(U.T, solve_triangular(U.T, r, lower=True), lower=True, trans=1)
 
     def solve(r: Array) -> Array:
         r = jnp.where(kept.T, r, 0)
@@ -97,7 +98,7 @@ def _factor_lanewise(matrix: Array, e: Array, diagonal: Array, drop: bool) -> So
 
 
 def _cholesky(matrix: Array, e: Array, diagonal: Array, drop: bool) -> tuple[Array, Array]:
-    """The factor of one matrix, and the rows that it covers."""
+    """The upper factor of one matrix, and the rows that it covers."""
     identity = jnp.eye(len(matrix), dtype=bool)
 
     def factor_rows(kept: Array) -> tuple[Array, Array]:
@@ -108,8 +109,8 @@ def _cholesky(matrix: Array, e: Array, diagonal: Array, drop: bool) -> tuple[Arr
             )
             if drop:
                 shifted = jnp.where(identity | (kept & kept[:, None]), shifted, 0)
-            # The transpose is already in LAPACK's column-major order.
-            return lax.linalg.cholesky(shifted.T, symmetrize_input=False), 16 * shift
+            # Transposes are already in LAPACK's column-major order.
+            return lax.linalg.cholesky(shifted.T, symmetrize_input=False).T, 16 * shift
 
         # LAPACK cannot step over a bad pivot, so a failure is retried with a larger shift.
         first = attempt((matrix, jnp.asarray(relative_shift(matrix.dtype), matrix.dtype)))

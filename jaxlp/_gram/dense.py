@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxlp._gram.cholesky import LANEWISE_ORDER, diagonal_of, each_lane, factor_dense
 from jaxlp._gram.interface import Solve
-from jaxlp._lanes import add_up
+from jaxlp._reductions import add_up
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,7 +15,7 @@ from jaxlp._gram.cholesky import factor_dense
 from jaxlp._gram.dense import DenseGram
 from jaxlp._gram.interface import Solve, dependence_threshold, inverse_pivot, relative_shift
 from jaxlp._gram.schedule import Schedule, schedule_for
-from jaxlp._lanes import add_up
+from jaxlp._reductions import add_up
 from jaxlp._sparse import Pattern
 
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
