@@ -62,7 +62,7 @@ def _fold(
 
 
 def sums_and_peaks(sums: Sequence[Array], peaks: Sequence[Array]) -> list[Array]:
-    """`add_up` of each of `sums`, then `largest` of each of `peaks`, in one pass for each length."""
+    """`add_up` of each of `sums`, then `largest` of each of `peaks`, in one pass per length."""
     arrays = [*sums, *peaks]
     results: dict[int, Array] = {}
     for length in dict.fromkeys(map(len, arrays)):

@@ -100,6 +100,9 @@ def iterate(
         goal = scales.primal * jnp.maximum(
             jnp.maximum(0.1 * state.errors[0], 1e-3 * jnp.minimum(old.merit, 1e-2)), negligible
         )
+        if form.A.plan.by_columns and context.auxiliary is not None:
+            # By columns, refining inconsistent rows spoils the dual equation, and with it the ray.
+            goal = jnp.where(context.auxiliary & (state.errors[0] > 1e-4), jnp.inf, goal)
         # While the dual is far from feasible, a growing z may be the ray that is looked for.
         damped = context.damped & (state.errors[1] < 1e-3)
         d = weights(form, scales, old.point, stiff=mu is not None and mu > 0, damped=damped)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxlp._core.form import Form, Point
 from jaxlp._core.scaling import Scales
 from jaxlp._lanes import positive_or, total
-from jaxlp._reductions import add_up, dot, largest, norm
+from jaxlp._reductions import norm, sums_and_peaks
 
 # A bound this many times farther than the solution's expected size is not expected to bind.
 _FAR = 1e4
@@ -29,16 +29,19 @@ def interior_start(
         for side, gap in zip(form.sides, gaps, strict=True)
     ]
 
-    def shifted(values: list[Array], floor: Array) -> list[Array]:
-        worst = total(largest(jnp.where(mask, -a, 0)) for mask, a in zip(near, values, strict=True))
-        shift = jnp.maximum(1.1 * worst, floor)
-        return [jnp.where(mask, a + shift, 0) for mask, a in zip(near, values, strict=True)]
+    def on_near(values: list[Array]) -> list[Array]:
+        return [jnp.where(mask, a, 0) for mask, a in zip(near, values, strict=True)]
 
+    shortfalls = sums_and_peaks([], [-a for a in (*on_near(gaps), *on_near(duals))])
     floor = jnp.where(generous, 100, 0.01).astype(z.dtype)
-    near_gaps, near_duals = shifted(gaps, floor), shifted(duals, floor)
-    product = total(dot(gap, dual) for gap, dual in zip(near_gaps, near_duals, strict=True))
-    gap_shift = 0.25 * product / positive_or(add_up(total(near_duals)), 1)
-    dual_shift = 0.25 * product / positive_or(add_up(total(near_gaps)), 1)
+    near_gaps, near_duals = (
+        on_near([a + jnp.maximum(1.1 * total(worst), floor) for a in values])
+        for values, worst in ((gaps, shortfalls[: len(near)]), (duals, shortfalls[len(near) :]))
+    )
+    products = total(gap * dual for gap, dual in zip(near_gaps, near_duals, strict=True))
+    product, gap_sum, dual_sum = sums_and_peaks([products, total(near_gaps), total(near_duals)], [])
+    gap_shift = 0.25 * product / positive_or(dual_sum, 1)
+    dual_shift = 0.25 * product / positive_or(gap_sum, 1)
     mean_product = positive_or(16 * gap_shift * dual_shift, 1)
 
     start_gaps, start_duals = [], []

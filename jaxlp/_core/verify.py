@@ -10,7 +10,7 @@ from jax import Array
 from jaxlp._core.form import Form, Point
 from jaxlp._core.scaling import Scales
 from jaxlp._lanes import join, positive_or, total
-from jaxlp._reductions import dot, largest, norm
+from jaxlp._reductions import largest, norm, sums_and_peaks
 
 
 class Precision(NamedTuple):
@@ -90,50 +90,61 @@ def judge(
     row_terms = jnp.abs(form.b) + magnitudes.matvec(jnp.abs(z))
     row_unit = jnp.maximum(scales.primal / scales.row, jnp.abs(A.on_rows(z)))
     row_allowed = _allowance(precision, row_unit, row_terms, form.b - A.on_rows(z))
-    primal = norm(violation) / (1 + largest(row_terms))
     row_errors = _ratio(violation, row_allowed + precision.rounding * row_terms)
+    mispricing, worst_violation, row_size, row_error, row_spread = sums_and_peaks(
+        [u * (violation + b_shift)],
+        [jnp.abs(violation), row_terms, row_errors, row_terms / row_unit],
+    )
 
     v = form.c - A.rmatvec(u)
     column_terms = jnp.abs(form.c) + magnitudes.rmatvec(jnp.abs(u))
-    column_rounding = jnp.minimum(precision.rounding * column_terms, 100 * tol * scales.v_unit())
     if central is None:
         # A reduced cost that faces no bound, or only a remote one, is a dual residual.
         distance = jnp.abs(z - form.bound_facing(v))
         remote = distance > 1e3 * (jnp.abs(z) + scales.z_unit())
         unpriced = jnp.where(remote, v, 0)
         lever = jnp.where(remote, jnp.abs(z), distance)
-        gap = dot(jnp.abs(v), lever) + jnp.abs(dot(u, violation + b_shift))
-        cost, cost_unit = dot(form.c, z), scales.primal * scales.dual
+        rounding = jnp.minimum(precision.rounding * column_terms, 100 * tol * scales.v_unit())
+        sums = [
+            jnp.abs(v) * lever,
+            form.c * z,
+            jnp.abs(form.c * z),
+            rounding * (lever + jnp.abs(z)),
+        ]
+    else:
+        unpriced = jnp.where(form.fixed, 0, v - form.net_dual(central[0].duals))
+        rounding, sums = precision.rounding * column_terms + tol * total(central[0].duals), []
+    column_allowed = _allowance(precision, scales.v_unit(), column_terms, form.c) + rounding
+    *gap_parts, worst_unpriced, column_size, dual_error = sums_and_peaks(
+        sums, [jnp.abs(unpriced), column_terms, _ratio(unpriced, column_allowed)]
+    )
+
+    if central is None:
+        slackness, cost, cost_terms, gap_rounding = gap_parts
+        gap, cost_unit = slackness + jnp.abs(mispricing), scales.primal * scales.dual
         objective = jnp.minimum(jnp.abs(cost), jnp.abs(cost + offset))
-        gap_rounding = dot(column_rounding, lever + jnp.abs(z)) + precision.rounding * cost_unit
         gap_rounding = jnp.minimum(
-            gap_rounding, 10 * tol * (cost_unit + dot(jnp.abs(form.c), jnp.abs(z)))
+            gap_rounding + precision.rounding * cost_unit, 10 * tol * (cost_unit + cost_terms)
         )
         gap_error = _ratio(gap, tol * (objective + jnp.minimum(1, 1e-2 * cost_unit)) + gap_rounding)
         gap = gap / (1 + objective + gap_rounding / tol)
     else:
-        point, mu = central
-        unpriced = jnp.where(form.fixed, 0, v - form.net_dual(point.duals))
-        column_rounding = precision.rounding * column_terms + tol * total(point.duals)
-        gap = _off_centre(form, scales, point, mu)
+        gap = _off_centre(form, scales, *central)
         gap_error = gap / tol
-    column_allowed = _allowance(precision, scales.v_unit(), column_terms, form.c) + column_rounding
-    dual = norm(unpriced) / (1 + largest(column_terms))
-    dual_error = largest(_ratio(unpriced, column_allowed))
 
-    residuals = jnp.stack(jnp.broadcast_arrays(primal, dual, gap))
-    primal_error = jnp.maximum(largest(row_errors), primal / tol)
+    primal, dual = worst_violation / (1 + row_size), worst_unpriced / (1 + column_size)
+    primal_error = jnp.maximum(row_error, primal / tol)
     error = jnp.maximum(jnp.maximum(primal_error, dual_error), jnp.maximum(gap_error, dual / tol))
-    usable = jnp.isfinite(error + largest(row_terms) + largest(column_terms))
+    usable = jnp.isfinite(error + row_size + column_size)
     return Verdict(
         z,
         u,
         v,
-        residuals,
+        jnp.stack(jnp.broadcast_arrays(primal, dual, gap)),
         jnp.where(usable, primal_error, jnp.inf),
         jnp.where(usable, error, jnp.inf),
         jnp.where(row_errors > 1, violation, 0),
-        largest(precision.rounding * row_terms / (tol * row_unit)) > 100,
+        precision.rounding * row_spread > 100 * tol,
     )
 
 
@@ -158,9 +169,8 @@ def _normalised(ray: Array) -> Array:
 def farkas_ray(form: Form, scales: Scales, precision: Precision, u: Array) -> tuple[Array, Array]:
     """u as a proof of infeasibility, bᵀy > max (Āᵀy)ᵀz over the bounds, and whether it is one."""
     slack_costs = join(jnp.zeros((form.A.plan.columns, 1), u.dtype), -u[form.A.plan.equalities :])
-    barred = form.A.on_rows(
-        jnp.isinf(form.bound_facing(slack_costs))
-    )  # the sign needs an absent limit
+    # A multiplier whose sign needs an absent limit is dropped.
+    barred = form.A.on_rows(jnp.isinf(form.bound_facing(slack_costs)))
     y = _normalised(jnp.where(barred, 0, u))
     w = form.A.rmatvec(y)
     size = norm(y / scales.row)
@@ -171,11 +181,16 @@ def farkas_ray(form: Form, scales: Scales, precision: Precision, u: Array) -> tu
     )
     unbounded = jnp.isinf(bound) | noise
     reached = jnp.where(unbounded, 0, bound)
-    margin = dot(form.b, y) - dot(w, reached)
-    terms = dot(jnp.abs(form.b), jnp.abs(y)) + dot(
-        form.A.absolute().rmatvec(jnp.abs(y)), jnp.abs(reached)
+    forced, forced_terms, allowed, allowed_terms, violation = sums_and_peaks(
+        [
+            form.b * y,
+            jnp.abs(form.b * y),
+            w * reached,
+            form.A.absolute().rmatvec(jnp.abs(y)) * jnp.abs(reached),
+        ],
+        [jnp.where(unbounded, jnp.abs(w) * scales.column, 0)],
     )
-    violation = norm(jnp.where(unbounded, w * scales.column, 0))
+    margin, terms = forced - allowed, forced_terms + allowed_terms
     return y, _proves(precision, violation, size, margin, terms, scales.primal)
 
 
@@ -188,7 +203,7 @@ def improving_ray(
     activity = form.A.A.matvec(x)
     ray = cone.clip(form.A.with_slacks(x, activity))
     violation = norm(scales.row * (activity + form.A.on_rows(ray)))
-    terms = dot(jnp.abs(form.c), jnp.abs(ray))
-    return x, _proves(
-        precision, violation, norm(ray / scales.column), -dot(form.c, ray), terms, scales.dual
+    cost, terms, size = sums_and_peaks(
+        [form.c * ray, jnp.abs(form.c * ray)], [jnp.abs(ray / scales.column)]
     )
+    return x, _proves(precision, violation, size, -cost, terms, scales.dual)

@@ -17,8 +17,8 @@ from jaxlp._sparse import Pattern, Sparse
 
 # Above this share of nonzeros, dense products beat indexed ones.
 _DENSE_SHARE = 0.15
-# XLA unrolls a loop over 32 lanes or fewer into scalar code; beyond 64, tiles leave the cache.
-_TILE_SIZES = (40, 44, 48, 52, 56, 60, 64)
+# XLA unrolls a loop over 32 lanes or fewer into scalar code.
+_FEWEST_LANES, _MOST_LANES = 40, 192
 _LARGEST_LANE = 4 * 2**20  # bytes
 
 
@@ -65,12 +65,12 @@ class Plan(NamedTuple):
         """The CPU tile size."""
         if self._factor_size()[0] > LANEWISE_ORDER or self.bytes_needed(8) > _LARGEST_LANE:
             return 1
-        # The last tile repeats some work. Beyond that, small problems gain from sharing each
-        # operation's overhead among many lanes, and larger ones from staying in the cache.
-        lean = -0.5 if self.rows * self.columns < 100 else 1
-        return min(
-            batch, min(_TILE_SIZES, key=lambda size: -(-batch // size) * size * (128 + lean * size))
-        )
+        # The cache wants few lanes, and each operation's overhead many. A sparse factorisation has
+        # far more operations. The last tile overlaps the one before, so tiles are made even.
+        tile_bytes = (2 if self.pattern is None else 16) * 2**20
+        ideal = min(max(tile_bytes // self.bytes_needed(8), _FEWEST_LANES), _MOST_LANES)
+        tiles = max(min(round(batch / ideal), batch // _FEWEST_LANES), 1)
+        return min(batch, 4 * -(-batch // (4 * tiles)))
 
     def gram(self, blocks: tuple[Any, Any], dtype: Any, wide: bool) -> Gram:
         """The back end for the two blocks of rows, whose values carry lanes."""
