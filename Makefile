@@ -8,7 +8,7 @@ demo: $(VENV)/has-core
 	$(BIN)/jaxlp demo
 
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

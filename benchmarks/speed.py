@@ -45,7 +45,8 @@ def contenders(batch: Batch, args: argparse.Namespace) -> list[tuple[str, int, s
         part = typed if peer.dense else batch
         if peer.dense and columns > 2000:
             continue
-        if peer.dense and rows + columns > 100 and jax.default_backend() == "cpu":
+        slow = name != "linrax" or rows + columns > 100
+        if peer.dense and slow and jax.default_backend() == "cpu":
             part = part.head(max(len(batch) // 8, 4))
         entries += [(name, len(part), build(part)) for build in peer.builds]
     return entries
@@ -56,7 +57,14 @@ def measure(family: str, size: int | None, args: argparse.Namespace) -> dict[str
     reference, accuracy = reference_objectives(batch), 1e-6 if args.dtype == "float64" else 1e-3
     entries = contenders(batch, args)
     first_calls = [timed(run) for _, _, run in entries]
-    seconds = interleaved({k: run for k, (_, _, run) in enumerate(entries)}, args.rounds)
+    seconds = {k: timed(run)[0] for k, (_, _, run) in enumerate(entries)}
+    each = [seconds[k] / count for k, (_, count, _) in enumerate(entries)]
+    best = min(
+        (t for t, e in zip(each, entries, strict=True) if e[0] in args.peers), default=np.inf
+    )
+    # A peer that is far behind keeps that one timing.
+    close = {k: run for k, (_, _, run) in enumerate(entries) if k == 0 or each[k] < 4 * best}
+    seconds |= interleaved(close, args.rounds)
 
     results: dict[str, Any] = {}
     for k, ((name, count, _), (first_call, objectives)) in enumerate(

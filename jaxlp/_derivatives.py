@@ -16,7 +16,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -59,12 +58,6 @@ class _Rows:
     def with_slacks(self, z: Array) -> Array:
         n = self.plan.columns
         return self.matvec(z[:n]) + jnp.pad(z[n:], (self.plan.equalities, 0))
-
-
-def _zero_tangent(value: Array) -> Any:
-    if jnp.issubdtype(value.dtype, jnp.floating):
-        return jnp.zeros_like(value)
-    return np.zeros(value.shape, jax.dtypes.float0)
 
 
 def _tangent_rule(kernel: SolveKernel, primals: Any, tangents: Any) -> tuple[Result, Result]:
@@ -140,7 +133,7 @@ def _tangent_rule(kernel: SolveKernel, primals: Any, tangents: Any) -> tuple[Res
         "u_ub": du[plan.equalities :],
         "v": dv,
     }
-    zeros = jax.tree.map(_zero_tangent, result)
+    zeros = jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), result)
     return result, zeros._replace(
         solution=dataclasses.replace(
             zeros.solution, **{name: jnp.where(ok, t, 0) for name, t in changes.items()}

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxlp._gram.plan import Plan
 
@@ -56,9 +57,22 @@ def _batch_shape(arrays: Any, depth: int) -> tuple[int, ...]:
 
 
 def _abstract_results(*arrays: Any, call: _Call) -> list[Any]:
+    """The results are sharded as the batch is, and under `shard_map` vary as any operand does."""
     batch = _batch_shape(arrays, call.depth)
-    shapes = jax.tree.leaves(call.kernel.result_shapes())
-    return [jax.core.ShapedArray((*batch, *s.shape), s.dtype) for s in shapes]
+    mesh = next((a.sharding for a in arrays if not a.sharding.mesh.empty), arrays[0].sharding).mesh
+    spec = [
+        next(filter(None, (a.sharding.spec[k] for a in arrays)), None) for k in range(len(batch))
+    ]
+    varying = frozenset().union(*(a.manual_axis_type.varying for a in arrays))
+    return [
+        jax.core.ShapedArray(
+            (*batch, *s.shape),
+            s.dtype,
+            sharding=NamedSharding(mesh, PartitionSpec(*spec, *[None] * s.ndim)),
+            manual_axis_type=arrays[0].manual_axis_type.update(varying=varying),
+        )
+        for s in jax.tree.leaves(call.kernel.result_shapes())
+    ]
 
 
 def _add_batch_axis(arrays: Any, axes: Any, *, call: _Call) -> tuple[Any, list[int]]:
@@ -112,7 +126,12 @@ def _evaluate(*arrays: jax.Array, call: _Call, wide: bool) -> list[jax.Array]:
 
 def _lower(context: Any, *arrays: Any, call: _Call, wide: bool) -> Any:
     """The kernel is traced and lowered under its own settings, whatever the caller's are."""
-    dtypes = [call.kernel.dtype, *(a.dtype for a in (*context.avals_in, *context.avals_out))]
+    inputs, outputs = (
+        [jax.core.ShapedArray(a.shape, a.dtype) for a in avals]  # the kernel knows of no mesh
+        for avals in (context.avals_in, context.avals_out)
+    )
+    context = context.replace(avals_in=inputs, avals_out=outputs)
+    dtypes = [call.kernel.dtype, *(a.dtype for a in (*inputs, *outputs))]
     with (
         jax.enable_x64(any(dtype.itemsize == 8 for dtype in dtypes)),
         jax.default_matmul_precision("highest"),

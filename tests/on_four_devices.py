@@ -45,6 +45,19 @@ for axis_type in (AxisType.Auto, AxisType.Explicit):
     x = solve(sharded).x
     assert [len(shard.data) for shard in x.addressable_shards] == [256] * 4
     assert_close(x, expected[1][:1024])
+assert_close(jax.vmap(lambda b: solve(b).x)(sharded), expected[1][:1024])
+
+# A user's own shard_map around vmap, with a gradient for data that the devices share.
+mesh, rows = jax.make_mesh((4,), ("data",), axis_types=(AxisType.Auto,)), PartitionSpec("data")
+own = jax.shard_map(
+    jax.vmap(lambda b, A: jaxlp.solve(jaxlp.LP(P["c"], A_eq=A, b_eq=b)).x, (0, None)),
+    mesh=mesh,
+    in_specs=(rows, PartitionSpec()),
+    out_specs=rows,
+)
+padded = np.vstack([SIDES, SIDES[:1]])
+in_A = jax.jit(jax.grad(lambda A: (own(padded, A)[:-1] ** 2).sum()))(P["A_eq"])
+assert_close(in_A, expected[0][1])
 
 text = jax.jit(lambda b: solve(b, devices=4)).lower(SIDES[:1024]).compile().as_text()
 assert "while(" in text and not re.search(r"all-(reduce|gather|to-all)|collective-permute", text)

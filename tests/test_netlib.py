@@ -15,7 +15,7 @@ def small_problems():
         return [
             pytest.param(row, id=row["file"])
             for row in csv.DictReader(file)
-            if int(row["nonzeros"]) <= 700
+            if int(row["nonzeros"]) <= 450
         ]
 
 

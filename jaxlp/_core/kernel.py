@@ -14,8 +14,9 @@ from jaxlp._core.finish import basis_weights
 from jaxlp._core.form import Constraints, working_form
 from jaxlp._core.newton import weights
 from jaxlp._core.record import Record, record_shapes
+from jaxlp._core.rounds import Run
 from jaxlp._core.scaling import measure
-from jaxlp._core.stages import RUNNING, Outcome, Run
+from jaxlp._core.stages import RUNNING, Outcome
 from jaxlp._core.verify import Precision
 from jaxlp._gram.plan import Plan
 from jaxlp._lanes import spread
