@@ -101,7 +101,7 @@ def row(family: str, names: list[str], rounds: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    usual = [name for name in families.CORE if name != "dense-200x400"]
+    usual = ["dense-10x20", "grid-5", "transport-16", "dense-50x100"]
     parser.add_argument("--families", nargs="+", choices=families.CORE, default=usual)
     parser.add_argument("--solvers", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
     parser.add_argument("--rounds", type=int, default=5)

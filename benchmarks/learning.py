@@ -24,7 +24,7 @@ A, B = shortest_path_rows(SIDE)
 ARCS = A.shape[1]
 FIXED_MU = 0.1
 # μ at the first step and at the last. The validation set picks one pair.
-SCHEDULES = list(itertools.product((3.0, 1.0, 0.3, 0.1), (0.3, 0.1, 0.03, 0.01)))
+SCHEDULES = list(itertools.product((3.0, 1.0, 0.1), (0.3, 0.1, 0.01)))
 
 
 class Dataset(NamedTuple):
