@@ -80,12 +80,15 @@ class PredictorCorrector(Method):
         trust = jnp.where(
             context.cautious, alpha * tau, jnp.minimum(1, 3 * jnp.minimum(alpha, tau))
         )
-        changes = tuple(
-            target - product - trust * dgap * ddual
-            for product, dgap, ddual in zip(
-                newton.products, predictor.gaps, predictor.duals, strict=True
-            )
-        )
+
+        def change(product: Array, dgap: Array, ddual: Array) -> Array:
+            second_order = trust * dgap * ddual
+            if context.smoothing is not None:
+                # For a product far below μ this term is so large that it would aim it below zero.
+                second_order = jnp.minimum(second_order, jnp.maximum(0.5 * target, product))
+            return target - product - second_order
+
+        changes = tuple(map(change, newton.products, predictor.gaps, predictor.duals))
         direction, row_change = newton.refined(changes)
 
         info = step_info(point, residuals, direction, context.iteration)

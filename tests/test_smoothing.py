@@ -9,6 +9,7 @@ from jax.test_util import check_grads
 from problems import every_kind_active, general, stacked
 
 import jaxlp
+from benchmarks import families
 from jaxlp import LP
 from jaxlp._grid import shortest_path_rows
 
@@ -93,6 +94,13 @@ def test_bounded_problems_smooth_with_or_without_an_interior(kind):
         np.testing.assert_array_equal(smooth.status, exact.status)
         excess = (smooth.fun - exact.fun)[exact.success]
         assert excess.min() >= -1e-6 and excess.max() <= 26 * mu  # one μ for each limit
+
+
+def test_no_instance_of_a_regular_batch_needs_a_restart():
+    batch = families.make("grid-5", 512)
+    for mu in (1.0, 1e-2, 1e-4):
+        solutions = jaxlp.solve_batch(LP(**batch.shared, **batch.varying), smoothing=mu)
+        assert solutions.success.all() and solutions.nit.max() <= 12
 
 
 def test_exact_forward_has_the_smoothed_derivative():
