@@ -66,10 +66,11 @@ def _errors(
     return jnp.stack([primal, dual, gap]), jnp.stack([ones, ones, gap_unit])
 
 
-def _lacks_interior(form: Form, point: Point, mu: Array) -> Array:
-    """A product that collapses while it is aimed at μ suggests that its gap is forced shut."""
+def _lacks_interior(form: Form, scales: Scales, point: Point, mu: Array) -> Array:
+    """Whether a gap seems forced shut: it is far below what μ and any ordinary dual would give."""
+    ordinary = scales.v_unit() + mu / scales.z_unit()
     collapsed = [
-        side.present & (gap * dual < 1e-5 * mu)
+        side.present & (gap * jnp.minimum(dual, ordinary) < 1e-5 * mu)
         for side, gap, dual in zip(form.sides, point.gaps, point.duals, strict=True)
     ]
     return anywhere(collapsed[0] | collapsed[-1])
@@ -121,7 +122,8 @@ def iterate(
         lower = (errors < 0.9 * old.lows) & (old.lows > negligible * units)
         idle = jnp.where(lower.any(axis=0), 0, old.idle + 1)
         if mu is not None:
-            idle = jnp.where(_lacks_interior(form, point, mu) & ~context.cautious, BROKEN, idle)
+            shut = _lacks_interior(form, scales, point, mu) & ~context.cautious
+            idle = jnp.where(shut, BROKEN, idle)
 
         record = old.record
         if record is not None:
