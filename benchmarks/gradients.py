@@ -77,9 +77,9 @@ def with_cvxpylayers(batch: Batch) -> tuple[Run, Run]:
 CONTENDERS: dict[str, tuple[str, Callable[[Batch], tuple[Run, Run]], int | None]] = {
     "jaxlp": ("jaxlp", with_jaxlp, None),
     "jaxlp, μ = 0.01": ("jaxlp", functools.partial(with_jaxlp, smoothing=0.01), None),
-    "qpax": ("qpax", with_qpax, 32),
+    "qpax": ("qpax", with_qpax, 16),
     "Moreau": ("moreau", with_moreau, None),
-    "cvxpylayers": ("cvxpylayers", with_cvxpylayers, 32),
+    "cvxpylayers": ("cvxpylayers", with_cvxpylayers, 16),
 }
 
 
@@ -101,7 +101,7 @@ def row(family: str, names: list[str], rounds: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    usual = ["dense-10x20", "grid-5", "transport-16", "dense-50x100"]
+    usual = ["dense-10x20", "grid-5", "transport-16"]
     parser.add_argument("--families", nargs="+", choices=families.CORE, default=usual)
     parser.add_argument("--solvers", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
     parser.add_argument("--rounds", type=int, default=5)
