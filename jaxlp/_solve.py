@@ -93,6 +93,8 @@ def in_precision(run: Callable[[Job], Any], job: Job) -> Any:
         return run(job)
     if all(leaf.dtype.itemsize < 8 for leaf in jax.tree.leaves(job)):
         return run(job)
+    # JAX remembers the precision that it last gave an array object, so it gets new ones.
+    job = jax.tree.map(lambda a: a.view() if isinstance(a, np.ndarray) else a, job)
     with jax.enable_x64(True):
         result = run(job)
         if is_traced(result):  # constants under an enclosing jit, which cannot hold float64

@@ -65,6 +65,15 @@ def test_numpy_float64_is_not_rounded():
     assert jax.jit(lambda: jaxlp.solve(lp).fun + 1)().dtype == np.float32
 
 
+def test_arrays_that_a_jitted_function_holds_can_be_solved_eagerly():
+    p = standard(0)
+    rounded = jax.jit(lambda c: jaxlp.solve(LP(**p | {"c": c})).fun)
+    expected = highs(p)[1]
+    assert rounded(p["c"]) == pytest.approx(expected, rel=1e-5)
+    assert jaxlp.solve(LP(**p)).fun == pytest.approx(expected, rel=1e-12)
+    assert jax.jit(lambda c: c @ p["A_eq"].T + p["b_eq"])(p["c"]).dtype == np.float32
+
+
 def test_float32_stays_float32_with_x64_on():
     p = {name: value.astype(np.float32) for name, value in standard(0).items()}
     with jax.enable_x64(True):
