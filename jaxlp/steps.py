@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +58,10 @@ class StepInfo:
         return self.gap + alpha * self.gap_alpha + tau * (self.gap_tau + alpha * self.gap_alpha_tau)
 
 
-StepRule = Callable[[StepInfo], tuple[Any, Any]]
+class StepRule(Protocol):
+    """Any pure function from a `StepInfo` to the dual and primal steps `(alpha, tau)`."""
+
+    def __call__(self, info: StepInfo, /) -> tuple[Any, Any]: ...
 
 
 @jax.tree_util.register_dataclass

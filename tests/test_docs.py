@@ -13,7 +13,7 @@ def snippets(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", filter(snippets, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(snippets, PAGES)], ids=lambda page: page.name)
 def test_snippets_print_what_their_comments_say(page, capsys, monkeypatch, x64_off):
     monkeypatch.chdir(ROOT)
     code = "\n".join(snippets(page))
