@@ -22,6 +22,12 @@ class Batch:
     def __len__(self) -> int:
         return len(self.varying["c"])
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The rows and columns of each instance."""
+        first = self.instance(0)
+        return sum(len(first.get(name, ())) for name in ("b_eq", "b_ub")), len(first["c"])
+
     def instance(self, index: int) -> dict[str, Any]:
         return self.shared | {name: value[index] for name, value in self.varying.items()}
 

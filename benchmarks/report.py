@@ -64,7 +64,7 @@ def draw(report: dict[str, Any], path: Path) -> None:
     size = (4 * len(families) + 1.5, 3.5) if swept else (8, 1.5 + 0.32 * len(families))
     canvas = import_extra("matplotlib.figure", "plot").Figure(size, layout="constrained")
     axes = canvas.subplots(1, len(families) if swept else 1, squeeze=False)[0]
-    for name, marker in zip(_names(report), "osD^v<>", strict=False):
+    for name, marker in zip(_names(report), "osD^v<>PX*", strict=False):
         if not swept:
             axes[0].semilogx(
                 [_time(r, name) for r in results],
@@ -90,7 +90,9 @@ def draw(report: dict[str, Any], path: Path) -> None:
     canvas.legend(*axes[0].get_legend_handles_labels(), loc="outside right upper")
     host = report["machine"]
     where = (
-        f"{host['cores']} {host['cpu']} cores" if host["platform"] == "cpu" else host["devices"][0]
+        f"{host['cpu']}, {host['cores']} core(s)"
+        if host["platform"] == "cpu"
+        else host["devices"][0]
     )
     canvas.suptitle(f"{where}, {report['dtype']}")
     canvas.savefig(path, dpi=110)

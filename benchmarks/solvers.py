@@ -159,6 +159,77 @@ def with_moreau(batch: Batch, direct: bool) -> Run:
     return lambda: np.sum(run() * batch.varying["c"], axis=-1)
 
 
+def with_piqp(batch: Batch, sparse: bool) -> Run:
+    """One solver, set up once and updated with what varies."""
+    import piqp
+
+    def matrix(dense: np.ndarray) -> Any:
+        return scipy.sparse.csc_matrix(dense) if sparse else np.asfortranarray(dense)
+
+    names = {"c": "c", "A_eq": "A", "b_eq": "b", "A_ub": "G", "b_ub": "h_u"}
+    names |= {"lower": "x_l", "upper": "x_u"}
+
+    def arguments(problem: dict[str, Any]) -> dict[str, Any]:
+        return {names[k]: matrix(a) if a.ndim == 2 else a for k, a in problem.items()}
+
+    n = batch.varying["c"].shape[1]
+    solver = piqp.SparseSolver() if sparse else piqp.DenseSolver()
+    first = {"lower": np.zeros(n)} | batch.instance(0)
+    solver.setup(P=matrix(np.zeros((n, n))), **arguments(first))
+    updates = [
+        arguments({name: a[k] for name, a in batch.varying.items()}) for k in range(len(batch))
+    ]
+
+    def run() -> Any:
+        objectives = np.empty(len(batch))
+        for k, update in enumerate(updates):
+            solver.update(**update)
+            solver.solve()
+            objectives[k] = solver.result.info.primal_obj
+        return objectives
+
+    return run
+
+
+def with_daqp(batch: Batch, warm: bool) -> Run:
+    """No Hessian, and bounds as bounds. `warm` keeps one model and its last active set."""
+    import daqp
+
+    equality = 5  # DAQP's code
+
+    def arguments(p: dict[str, Any]) -> dict[str, Any]:
+        free_rows = np.full(len(p["b_ub"]), -np.inf)
+        sizes = [len(p[name]) for name in ("c", "b_eq", "b_ub")]
+        return {
+            "f": p["c"],
+            "A": np.vstack([p["A_eq"], p["A_ub"]]),
+            "bupper": np.concatenate([p["upper"], p["b_eq"], p["b_ub"]]).clip(max=1e30),
+            "blower": np.concatenate([p["lower"], p["b_eq"], free_rows]).clip(min=-1e30),
+            "sense": np.repeat([0, equality, 0], sizes).astype(np.intc),
+        }
+
+    problems = [arguments(completed(batch.instance(k))) for k in range(len(batch))]
+    if not warm:
+        calls = [(None, *p.values()) for p in problems]
+        return lambda: np.array([daqp.solve(*call)[1] for call in calls])
+
+    model = daqp.Model()
+    model.setup(np.zeros((batch.shape[1],) * 2), **problems[0])  # a Model refuses None
+    sources = {"f": {"c"}, "A": {"A_eq", "A_ub"}, "bupper": {"b_eq", "b_ub"}}
+    sources["blower"] = sources["bupper"]
+    changing = [name for name, source in sources.items() if source & set(batch.varying)]
+    updates = [{name: p[name] for name in changing} for p in problems]
+
+    def run() -> Any:
+        objectives = np.empty(len(batch))
+        for k, update in enumerate(updates):
+            model.update(**update)
+            objectives[k] = model.solve()[1]
+        return objectives
+
+    return run
+
+
 def with_qpax(batch: Batch) -> Run:
     import qpax
 
@@ -208,16 +279,35 @@ def with_mpax(batch: Batch) -> Run:
     return mapped(batch, solve)
 
 
+def _whole(rows: int, columns: int) -> float:
+    return 1
+
+
+def _part_above(size: int, most_columns: int = 2000) -> Callable[[int, int], float]:
+    """For a peer that cannot use sparsity: an eighth above `size` rows and columns in all."""
+    return lambda rows, columns: (
+        0 if columns > most_columns else 1 / 8 if rows + columns > size else 1
+    )
+
+
+def _each(build: Callable[..., Run], flag: str) -> tuple[Callable[[Batch], Run], ...]:
+    return tuple(partial(build, **{flag: value}) for value in (True, False))
+
+
 class Peer(NamedTuple):
     package: str
     builds: tuple[Callable[[Batch], Run], ...]  # the fastest counts
-    dense: bool  # it cannot use sparsity, and is slow on the larger families
+    share: Callable[[int, int], float] = _whole  # of a CPU batch, by its rows and columns
+    in_jax: bool = False  # it runs on JAX's device, in the precision asked for
 
 
 PEERS = {
-    "HiGHS": Peer("highspy", tuple(partial(with_highs, warm=w) for w in (True, False)), False),
-    "Moreau": Peer("moreau", tuple(partial(with_moreau, direct=d) for d in (True, False)), False),
-    "qpax": Peer("qpax", (with_qpax,), True),
-    "linrax": Peer("linrax", (with_linrax,), True),
-    "MPAX": Peer("mpax", (with_mpax,), True),
+    "HiGHS": Peer("highspy", _each(with_highs, "warm")),
+    "PIQP": Peer("piqp", (partial(with_piqp, sparse=True),)),
+    "PIQP dense": Peer("piqp", (partial(with_piqp, sparse=False),), _part_above(250)),
+    "DAQP": Peer("daqp", _each(with_daqp, "warm"), _part_above(250)),
+    "Moreau": Peer("moreau", _each(with_moreau, "direct")),
+    "qpax": Peer("qpax", (with_qpax,), _part_above(0), in_jax=True),
+    "linrax": Peer("linrax", (with_linrax,), _part_above(100), in_jax=True),
+    "MPAX": Peer("mpax", (with_mpax,), _part_above(0), in_jax=True),
 }

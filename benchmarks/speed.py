@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import importlib.util
 import json
 import sys
@@ -16,7 +17,7 @@ import scipy.optimize
 from benchmarks import families, solvers
 from benchmarks.families import Batch
 from benchmarks.report import draw, print_report
-from benchmarks.timing import interleaved, machine, timed
+from benchmarks.timing import interleaved, machine, restart_on_cores, timed
 
 _CHECKED = 256  # instances whose objectives are compared with HiGHS's
 
@@ -31,62 +32,70 @@ def reference_objectives(batch: Batch) -> np.ndarray:
     )
 
 
-def contenders(batch: Batch, args: argparse.Namespace) -> list[tuple[str, int, solvers.Run]]:
-    """The name, the number of instances and the call of each."""
+@dataclasses.dataclass
+class Contender:
+    name: str
+    instances: int
+    run: solvers.Run
+    first_call: float = np.nan  # seconds, with compilation
+    seconds: float = np.nan
+    correct: float = np.nan  # the share of its objectives
+
+    def warm_up(self, reference: np.ndarray, accuracy: float) -> None:
+        self.first_call, objectives = timed(self.run)
+        expected = reference[: self.instances]
+        errors = np.abs(np.asarray(objectives)[: len(expected)] - expected)
+        self.correct = float(np.mean(errors <= accuracy * np.abs(expected)))
+        self.seconds = timed(self.run)[0]
+
+    @property
+    def microseconds(self) -> float:
+        """A wrong result does not count, so the time is shared among the right ones."""
+        return 1e6 * self.seconds / (self.instances * self.correct) if self.correct else np.inf
+
+    def entry(self) -> dict[str, Any]:
+        return {
+            "microseconds": self.microseconds if self.correct else None,
+            "correct": self.correct,
+            "instances": self.instances,
+            "compile_seconds": max(self.first_call - self.seconds, 0),
+        }
+
+
+def contenders(batch: Batch, args: argparse.Namespace) -> list[Contender]:
     typed, options = batch.astype(args.dtype), {"compute_dtype": args.dtype}
-    entries = [("jaxlp", len(batch), solvers.with_jaxlp(typed, **options))]
+    entries = [Contender("jaxlp", len(batch), solvers.with_jaxlp(typed, **options))]
     if jax.device_count() > 1:
         run = solvers.with_jaxlp_on_all_devices(typed, **options)
-        entries.append((f"jaxlp on {jax.device_count()} devices", len(batch), run))
-    columns = batch.varying["c"].shape[1]
-    rows = sum(len(batch.instance(0).get(name, ())) for name in ("b_eq", "b_ub"))
+        entries.append(Contender(f"jaxlp on {jax.device_count()} devices", len(batch), run))
     for name in args.peers:
         peer = solvers.PEERS[name]
-        part = typed if peer.dense else batch
-        if peer.dense and columns > 2000:
+        share = peer.share(*batch.shape)
+        if not share:
             continue
-        slow = name != "linrax" or rows + columns > 100
-        if peer.dense and slow and jax.default_backend() == "cpu":
-            part = part.head(max(len(batch) // 8, 4))
-        entries += [(name, len(part), build(part)) for build in peer.builds]
+        part = typed if peer.in_jax else batch
+        if not peer.in_jax or jax.default_backend() == "cpu":
+            part = part.head(max(int(share * len(batch)), 4))
+        entries += [Contender(name, len(part), build(part)) for build in peer.builds]
     return entries
 
 
 def measure(family: str, size: int | None, args: argparse.Namespace) -> dict[str, Any]:
     batch = families.make(family, size)
-    reference, accuracy = reference_objectives(batch), 1e-6 if args.dtype == "float64" else 1e-3
-    entries = contenders(batch, args)
-    first_calls = [timed(run) for _, _, run in entries]
-    seconds = {k: timed(run)[0] for k, (_, _, run) in enumerate(entries)}
-    each = [seconds[k] / count for k, (_, count, _) in enumerate(entries)]
-    best = min(
-        (t for t, e in zip(each, entries, strict=True) if e[0] in args.peers), default=np.inf
-    )
-    # A peer that is far behind keeps that one timing.
-    close = {k: run for k, (_, _, run) in enumerate(entries) if k == 0 or each[k] < 4 * best}
-    seconds |= interleaved(close, args.rounds)
+    reference, field = reference_objectives(batch), contenders(batch, args)
+    for contender in field:
+        contender.warm_up(reference, 1e-6 if args.dtype == "float64" else 1e-3)
+    best = min((c.microseconds for c in field if c.name in args.peers), default=np.inf)
+    # A peer that is far behind keeps its one timing.
+    close = [c for c in field if c.name not in args.peers or c.microseconds < 4 * best]
+    medians = interleaved({k: c.run for k, c in enumerate(close)}, args.rounds)
+    for contender, seconds in zip(close, medians.values(), strict=True):
+        contender.seconds = seconds
 
-    results: dict[str, Any] = {}
-    for k, ((name, count, _), (first_call, objectives)) in enumerate(
-        zip(entries, first_calls, strict=True)
-    ):
-        expected = reference[:count]
-        correct = np.mean(
-            np.abs(np.asarray(objectives)[: len(expected)] - expected)
-            <= accuracy * np.abs(expected)
-        )
-        # A wrong result does not count, so the time is shared among the right ones.
-        micros = 1e6 * seconds[k] / (count * correct) if correct else None
-        if (
-            results.get(name, {}).get("microseconds") is None
-            or (micros or np.inf) < results[name]["microseconds"]
-        ):
-            results[name] = {
-                "microseconds": micros,
-                "correct": float(correct),
-                "instances": count,
-                "compile_seconds": max(first_call - seconds[k], 0),
-            }
+    results = {
+        name: min((c for c in field if c.name == name), key=lambda c: c.microseconds).entry()
+        for name in dict.fromkeys(c.name for c in field)
+    }
     print(f"measured {family}, batch {len(batch)}", file=sys.stderr, flush=True)
     return {"family": family, "batch": len(batch), "solvers": results}
 
@@ -114,6 +123,7 @@ def main() -> None:
     )
     add("--peers", nargs="*", choices=solvers.PEERS, default=list(solvers.PEERS))
     add("--cpu-devices", type=int, metavar="N", help="also time solve_batch on N CPU devices")
+    add("--cores", type=int, default=1, help="that every solver may use on CPU; 0 for all")
     add("--rounds", type=int, default=5)
     add(
         "--output",
@@ -125,6 +135,8 @@ def main() -> None:
     if min(size for size in (*args.batch_sizes, args.rounds) if size is not None) < 1:
         parser.error("--batch-sizes and --rounds must be at least 1")
 
+    if args.platform == "cpu" and args.cores:
+        restart_on_cores(args.cores)
     if args.cpu_devices:
         jax.config.update("jax_num_cpu_devices", args.cpu_devices)
     jax.config.update("jax_enable_x64", args.dtype == "float64")

@@ -8,6 +8,7 @@ import os
 import platform
 import re
 import resource
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -15,6 +16,20 @@ from typing import Any
 
 import jax
 import numpy as np
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def restart_on_cores(count: int) -> None:
+    """Runs this command again on so many cores: libraries size their threads when imported."""
+    if usable_cores() <= count:
+        return
+    if not hasattr(os, "sched_setaffinity"):
+        raise SystemExit("this system cannot confine a process to some cores; pass --cores 0")
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-count:])
+    os.execv(sys.executable, sys.orig_argv)
 
 
 def timed(run: Callable[[], Any]) -> tuple[float, Any]:
@@ -53,7 +68,7 @@ def machine(packages: Iterable[str]) -> dict[str, Any]:
             continue
     return {
         "cpu": model.group(1) if model else platform.processor(),
-        "cores": os.cpu_count(),
+        "cores": usable_cores(),
         "platform": jax.default_backend(),
         "devices": [device.device_kind for device in jax.devices()],
         "versions": versions,
