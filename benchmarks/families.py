@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlp._grid import shortest_path_rows
+from jaxlp._cli.grid import shortest_path_rows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,6 +94,35 @@ def inequality_transport(k: int, size: int, rng: np.random.Generator) -> Batch:
     return Batch({"A_ub": signs[:, None] * batch.shared["A_eq"]}, varying)
 
 
+def eight_neighbour_grid(k: int, size: int, rng: np.random.Generator) -> Batch:
+    """Shortest paths from corner to corner, with a cost for entering each cell from any side."""
+    cells = np.array(list(np.ndindex(k, k)))
+    tails, heads = np.nonzero(np.abs(cells[:, None] - cells).max(axis=2) == 1)
+    A, b, arcs = np.zeros((k * k, len(tails))), np.zeros(k * k), np.arange(len(tails))
+    A[tails, arcs], A[heads, arcs] = 1, -1
+    b[0], b[-1] = 1, -1
+    return Batch(
+        {"A_eq": A[:-1], "b_eq": b[:-1]}, {"c": rng.uniform(0.8, 9.2, (size, k * k))[:, heads]}
+    )
+
+
+def battery(steps: int, size: int, rng: np.random.Generator) -> Batch:
+    """Charge, discharge and level at each step, against a day of noisy prices."""
+    efficiency, eye = 0.95, np.eye(steps)
+    A = np.hstack([-efficiency * eye, eye / efficiency, eye - np.eye(steps, k=-1)])
+    day = 50 + 20 * np.sin(np.linspace(0, 4 * np.pi, steps))
+    price = day + rng.normal(0, 8, (size, steps))
+    shared = {"A_eq": A, "b_eq": 2 * eye[0], "upper": np.repeat([1.0, 1.0, 4.0], steps)}
+    return Batch(shared, {"c": np.hstack([price, -price, np.zeros_like(price)])})
+
+
+def scenarios(m: int, n: int, size: int, rng: np.random.Generator) -> Batch:
+    """One dense problem, with each entry of b moved by up to 5%."""
+    base = dense(m, n, 1, rng).instance(0)
+    b = base.pop("b_eq") * rng.uniform(0.95, 1.05, (size, m))
+    return Batch({"A_eq": base["A_eq"]}, {"c": np.tile(base["c"], (size, 1)), "b_eq": b})
+
+
 Family = tuple[Callable[[int, np.random.Generator], Batch], int]  # and its usual batch size
 
 # The geometric mean is over these.
@@ -113,6 +142,9 @@ FAMILIES: dict[str, Family] = CORE | {
     "shuffled-grid-9": (partial(shuffled_grid, 9), 256),
     "boxed-grid-8": (partial(boxed_grid, 8), 256),
     "inequality-transport-12": (partial(inequality_transport, 12), 256),
+    "eight-neighbour-grid-12": (partial(eight_neighbour_grid, 12), 64),
+    "battery-48": (partial(battery, 48), 256),
+    "scenarios-25x60": (partial(scenarios, 25, 60), 1024),
     "grid-50": (partial(grid, 50), 1),
 }
 

@@ -17,7 +17,7 @@ import optax
 import jaxlp
 from benchmarks.timing import figure, interleaved, print_table
 from jaxlp import losses
-from jaxlp._grid import shortest_path_rows
+from jaxlp._cli.grid import shortest_path_rows
 
 SIDE, FEATURES, INSTANCES, BATCH, EPOCHS, RATE = 5, 5, 1000, 32, 20, 1e-2
 A, B = shortest_path_rows(SIDE)

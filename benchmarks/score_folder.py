@@ -16,9 +16,9 @@ import jax
 import numpy as np
 
 import jaxlp
+from benchmarks.oracles import arguments, proves_infeasible, proves_unbounded
 from benchmarks.timing import peak_bytes, print_table, timed
-from jaxlp._cli import _METHODS
-from tests.oracles import arguments, proves_infeasible, proves_unbounded
+from jaxlp._cli.main import _METHODS
 
 
 def score(path: Path, expected: dict[str, str], method: Any = None) -> dict[str, Any]:

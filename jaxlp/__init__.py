@@ -1,17 +1,17 @@
 """Batched, differentiable linear programming in JAX, by the barrier-Newton method."""
 
 from jaxlp import losses, plot, steps
-from jaxlp._batch import solve_batch
-from jaxlp._buckets import SolutionList
+from jaxlp._batch.batch import solve_batch
+from jaxlp._batch.buckets import SolutionList
+from jaxlp._core.methods import Method, barrier_newton, predictor_corrector
 from jaxlp._files.read import Model, read, read_model
 from jaxlp._files.text import ReadError
 from jaxlp._flow import Path, flow
-from jaxlp._linprog import linprog
-from jaxlp._methods import Method, barrier_newton, predictor_corrector
 from jaxlp._problem import LP
 from jaxlp._solution import Certificate, Solution, SolveError, Status
-from jaxlp._solve import solve
-from jaxlp._trace import History, trace
+from jaxlp._solve.linprog import linprog
+from jaxlp._solve.solve import solve
+from jaxlp._solve.trace import History, trace
 from jaxlp.steps import StepInfo
 
 __version__ = "0.1.0"

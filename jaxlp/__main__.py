@@ -1,5 +1,5 @@
 """`python -m jaxlp`."""
 
-from jaxlp._cli import main
+from jaxlp._cli.main import main
 
 raise SystemExit(main())

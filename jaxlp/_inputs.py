@@ -24,6 +24,11 @@ def is_readable(array: Any) -> bool:
     return not isinstance(array, jax.Array) or array.is_fully_addressable
 
 
+def on_host(array: Any) -> np.ndarray:
+    """An explicit transfer, which `jax.transfer_guard` allows."""
+    return np.asarray(jax.device_get(array) if isinstance(array, jax.Array) else array)
+
+
 def declared_float(value: Any) -> np.dtype | None:
     """The precision that a value asks for. Python numbers and integers ask for none."""
     if isinstance(value, list | tuple):
@@ -112,7 +117,7 @@ def reject_nan(name: str, value: Any, *, allow_inf: bool) -> None:
     array = value.values if isinstance(value, Sparse) else value
     if array is None or not is_readable(array):
         return
-    array = np.asarray(array)
+    array = on_host(array)
     bad = np.isnan(array) if allow_inf else ~np.isfinite(array)
     if not bad.any():
         return

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlp._inputs import is_readable
+from jaxlp._inputs import is_readable, is_traced
 
 
 class Status(enum.IntEnum):
@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 3
     NUMERICAL_ERROR = 4
     INVALID_INPUT = 5
+    NO_CENTRAL_POINT = 6
 
     @property
     def message(self) -> str:
@@ -40,11 +41,15 @@ _MESSAGES = {
     ),
     Status.NUMERICAL_ERROR: (
         "Progress stopped short of the tolerance. Loosen tol, compute in float64, use the default "
-        "method, or remove nearly dependent rows."
+        "method, raise the smoothing, or remove nearly dependent rows."
     ),
     Status.INVALID_INPUT: (
         "The data has a NaN, an infinity in c, offset or a matrix, or a smoothing that is not "
         "positive. Check the code that produces it."
+    ),
+    Status.NO_CENTRAL_POINT: (
+        "The set of optima is unbounded, so smoothing has no point to return. Bound the variables "
+        "where certificate.x is nonzero, or give them a cost."
     ),
 }
 
@@ -56,12 +61,13 @@ class SolveError(RuntimeError):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Certificate:
-    """The ray behind INFEASIBLE or UNBOUNDED, with a largest entry of 1; otherwise zeros.
+    """The ray behind a status that has one, with a largest entry of 1; otherwise zeros.
 
     Attributes:
         u_eq, u_ub: Farkas multipliers of the rows. With w = A_eqᵀu_eq + A_ubᵀu_ub, the rows force
             wᵀx above the most that the bounds allow.
-        x: a direction that keeps every constraint and improves the objective.
+        x: a direction that keeps every constraint. If UNBOUNDED it improves the objective, and with
+            NO_CENTRAL_POINT it keeps that too.
     """
 
     u_eq: jax.Array
@@ -82,7 +88,8 @@ class Solution:
         u_eq, u_ub: duals of the rows, with the sign of ∂fun/∂b.
         v: reduced costs, c − A_eqᵀu_eq − A_ubᵀu_ub.
         primal_residual, dual_residual, gap: relative errors, each at most `tol` when OPTIMAL.
-        certificate: the proof of INFEASIBLE or UNBOUNDED.
+        certificate: the proof of INFEASIBLE, UNBOUNDED or NO_CENTRAL_POINT.
+        vertex: whether x is a vertex, verified to rounding error.
     """
 
     x: jax.Array
@@ -96,6 +103,21 @@ class Solution:
     dual_residual: jax.Array
     gap: jax.Array
     certificate: Certificate
+    vertex: jax.Array = np.False_  # type: ignore[assignment]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of version 1 has no `vertex`."""
+        vars(self).update({"vertex": np.zeros(np.shape(state["status"]), bool)} | state)
+
+    def __getitem__(self, index: Any) -> Solution:
+        """The chosen instances of a batch, by any NumPy index into its axes."""
+        if not np.ndim(self.status):
+            raise TypeError("this Solution is of one problem, and has no batch axes to index")
+        index = index if isinstance(index, tuple) else (index,)
+        if not is_traced(index):
+            np.broadcast_to(0, self.status.shape)[index]  # JAX would clip an index out of range
+        depth = self.status.ndim
+        return jax.tree.map(lambda a: a[(*index, *[slice(None)] * (a.ndim - depth))], self)
 
     @property
     def success(self) -> jax.Array:

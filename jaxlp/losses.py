@@ -20,7 +20,7 @@ from jax.lax import stop_gradient
 from jaxlp._inputs import as_array
 from jaxlp._problem import LP, require_lp
 from jaxlp._solution import Solution
-from jaxlp._solve import solve
+from jaxlp._solve.solve import solve
 from jaxlp._sparse import product
 
 __all__ = ["fenchel_young", "regret", "spo_plus"]

@@ -10,8 +10,8 @@ import numpy as np
 from jaxlp._extras import import_extra
 from jaxlp._flow import Path
 from jaxlp._problem import LP
+from jaxlp._solve.trace import History
 from jaxlp._sparse import to_dense
-from jaxlp._trace import History
 
 __all__ = ["convergence", "phase_portrait"]
 

@@ -3,11 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from oracles import highs
 from problems import general, standard
 from support import run_python
 
 import jaxlp
+from benchmarks.oracles import highs
 from jaxlp import LP, Status
 
 P = standard(0)

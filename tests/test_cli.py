@@ -4,7 +4,7 @@ import pytest
 from support import run_python
 from test_files import FUN, INTEGER, MPS, TEXT
 
-from jaxlp._cli import main
+from jaxlp._cli.main import main
 
 
 def test_solve_with_every_output(tmp_path, capsys):

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from jax.experimental.sparse import BCOO
 from jax.test_util import check_grads
-from oracles import highs
 from problems import every_kind_active, stacked, standard
 from support import member
 
 import jaxlp
 from benchmarks import families
+from benchmarks.oracles import highs
 from jaxlp import LP
-from jaxlp._grid import shortest_path_rows
+from jaxlp._cli.grid import shortest_path_rows
 
 
 def outputs(solution):

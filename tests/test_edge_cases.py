@@ -5,11 +5,11 @@ import json
 import jax
 import numpy as np
 import pytest
-from oracles import highs, proves_infeasible, proves_unbounded
 from problems import general, padded, stacked
 from support import SHARED, member, solve_stacked
 
 import jaxlp
+from benchmarks.oracles import highs, proves_infeasible, proves_unbounded
 from jaxlp import LP, Status
 
 SHAPE = (6, 4, 9)

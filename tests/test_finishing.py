@@ -1,10 +1,10 @@
 import jax
 import numpy as np
 import pytest
-from oracles import highs
 from problems import every_kind_active, stacked, standard
 
 import jaxlp
+from benchmarks.oracles import highs
 from jaxlp import LP
 
 

@@ -4,15 +4,16 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from oracles import highs
 
 import jaxlp
 from benchmarks import families
-from jaxlp._gram.dense import DenseGram
+from benchmarks.oracles import highs
+from jaxlp._cli.grid import shortest_path_rows
+from jaxlp._gram.dense import dense_gram
+from jaxlp._gram.interface import Pivots
 from jaxlp._gram.ordering import order_rows
 from jaxlp._gram.plan import plan_for
 from jaxlp._gram.sparse import SparseGram
-from jaxlp._grid import shortest_path_rows
 from jaxlp._sparse import Pattern
 
 LANES = 3
@@ -64,15 +65,17 @@ def test_conformance(back_end, kind, wide, shared):
 
     @jax.jit
     def run(A, x, u, d, e):
-        gram = DenseGram(A, wide) if back_end == "dense" else SparseGram(A[mask], pattern, wide)
+        gram = dense_gram(A, wide) if back_end == "dense" else SparseGram(A[mask], pattern, wide)
         products = (
             gram.matvec(x),
             gram.rmatvec(u),
             gram.transpose().matvec(u),
             gram.map_entries(abs).matvec(x),
         )
-        singular = [gram.factor(d, 0 * e, drop)(in_range) for drop in (False, True)]
-        return products, gram.factor(d, e, False)(u * size), singular
+        singular = [
+            gram.factor(d, 0 * e, pivots)(in_range) for pivots in (Pivots.SHIFT, Pivots.DROP)
+        ]
+        return products, gram.factor(d, e, Pivots.BOLD)(u * size), singular
 
     (Ax, Atu, transposed, absolute), regular, singular = jax.device_get(run(A, x, u, d, e))
     np.testing.assert_allclose(Ax, np.einsum("ijl,jl->il", full, x), atol=1e-10)
@@ -95,8 +98,8 @@ def test_conformance(back_end, kind, wide, shared):
 
 
 def test_the_factor_follows_shape_and_sparsity():
-    assert plan_for(None, np.ones((200, 10)), 10).by_columns
-    assert not plan_for(None, np.ones((10, 200)), 200).by_columns
+    assert plan_for(10, None, 200).by_columns
+    assert not plan_for(200, None, 10).by_columns
     A = scipy.sparse.csr_array(shortest_path_rows(50)[0])
     shuffled = A[np.random.default_rng(0).permutation(2500)].tocoo()
     ordering = order_rows(Pattern(shuffled.row, shuffled.col, A.shape))

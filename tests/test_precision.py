@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import highs
 from problems import standard
 
 import jaxlp
 from benchmarks import families
+from benchmarks.oracles import highs
 from jaxlp import LP, Status
 
 pytestmark = pytest.mark.usefixtures("x64_off")

@@ -7,11 +7,11 @@ import os
 import jax
 import numpy as np
 import pytest
-from oracles import highs, proves_infeasible, proves_unbounded, violation
 from problems import general, rescaled, stacked, with_huge_bounds, with_objective_cut
 from support import member, solve_stacked
 
 import jaxlp
+from benchmarks.oracles import highs, proves_infeasible, proves_unbounded, violation
 from jaxlp import Status
 
 SEEDS = int(os.environ.get("JAXLP_SEEDS", "125"))

@@ -11,7 +11,7 @@ from problems import every_kind_active, general, stacked
 import jaxlp
 from benchmarks import families
 from jaxlp import LP
-from jaxlp._grid import shortest_path_rows
+from jaxlp._cli.grid import shortest_path_rows
 
 
 def simplex(c, **options):

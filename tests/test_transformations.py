@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from oracles import highs
 from problems import stacked, standard
 from support import run_python
 
 import jaxlp
 from benchmarks import families
-from jaxlp import LP, _tiles, steps
+from benchmarks.oracles import highs
+from jaxlp import LP, steps
 
 P = standard(0)
 COSTS = P["c"] + np.random.default_rng(0).uniform(0, 1, (3, 10))

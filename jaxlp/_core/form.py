@@ -5,18 +5,19 @@ Bounds stay bounds. The data is never rescaled or shifted, so iterates are in th
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlp._gram.interface import Gram
-from jaxlp._gram.plan import Plan
-from jaxlp._lanes import join, total
+from jaxlp._gram.plan import Plan, plan_for
+from jaxlp._lanes.ops import join, stored, total
+from jaxlp._lanes.reductions import add_up, anywhere, dot
 from jaxlp._problem import Data
-from jaxlp._reductions import add_up, anywhere, dot
+from jaxlp._sparse import Sparse
 
 # Modelling tools write "no bound" as 1e20 or 1e30.
 INFINITE_BOUND = 1e20
@@ -28,6 +29,7 @@ class Constraints:
 
     A: Gram
     plan: Plan
+    wide: bool
 
     def matvec(self, z: Array) -> Array:
         return self.A.matvec(z[: self.plan.columns]) + self.on_rows(z)
@@ -44,7 +46,26 @@ class Constraints:
         return join(x, -activity[self.plan.equalities :])
 
     def absolute(self) -> Constraints:
-        return Constraints(self.A.map_entries(jnp.abs), self.plan)
+        return dataclasses.replace(self, A=self.A.map_entries(jnp.abs))
+
+
+def plan_of(data: Data) -> Plan:
+    layouts = (
+        None if block is None else block.pattern if isinstance(block, Sparse) else block.shape[-2]
+        for block in (data.A_eq, data.A_ub)
+    )
+    return plan_for(data.c.shape[-1], *layouts)
+
+
+def constraints(plan: Plan, blocks: tuple[Any, Any], dtype: Any, wide: bool) -> Constraints:
+    """Ā from A_eq and A_ub, whose values carry lanes."""
+    parts = [
+        (b.values.astype(dtype), b.pattern) if isinstance(b, Sparse) else (b.astype(dtype), None)
+        for b in blocks
+        if b is not None
+    ]
+    no_rows = [(jnp.zeros((0, plan.columns, 1), dtype), None)]
+    return Constraints(plan.gram(parts or no_rows, wide), plan, wide)
 
 
 class Side(NamedTuple):
@@ -78,29 +99,53 @@ class Point(NamedTuple):
         )
 
 
+class Bounds(NamedTuple):
+    """What is known of the bounds at trace time."""
+
+    two_sided: bool  # some variable or slack may have an upper side
+    nonnegative: bool  # the lower bound of x is 0
+    all_present: bool  # every side is finite and nothing is fixed, so the loop needs no masks
+
+
 class Form:
-    """One LP for each lane. `upper` is None when no lane has an upper side."""
+    """One LP for each lane.
+
+    Args:
+        limits: the lower bounds, and the upper ones unless no lane has any.
+        finite: where each of those is finite. Lanes can often share these masks.
+    """
 
     def __init__(
-        self, A: Constraints, c: Array, b: Array, lower: Array, upper: Array | None, fixed: Array
+        self,
+        A: Constraints,
+        c: Array,
+        b: Array,
+        limits: tuple[Array, ...],
+        finite: tuple[Array, ...],
+        fixed: Array,
     ) -> None:
-        self.A, self.c, self.b, self.lower, self.upper, self.fixed = A, c, b, lower, upper, fixed
+        self.A, self.c, self.b, self.fixed = A, c, b, fixed
+        self._limits, self._finite = limits, finite
+        self.two_sided = len(limits) == 2
         self.sides = tuple(
-            Side(sign, jnp.where(jnp.isfinite(bound), bound, 0), jnp.isfinite(bound) & ~fixed)
-            for sign, bound in ((1, lower), (-1, upper))
-            if bound is not None
+            Side(sign, jnp.where(mask, limit, 0), mask & ~fixed)
+            for sign, limit, mask in zip((1, -1), limits, finite, strict=False)
         )
         present = total(side.present.astype(c.dtype) for side in self.sides)
         self.free = (present == 0) & ~fixed
-        self.boxed = present == 2
-        self.side_count = add_up(present)
+        self.boxed = present == 2 if self.two_sided else np.zeros((len(c), 1), bool)
+        self.side_count = jnp.maximum(add_up(present), 1)
+
+    def stored(self, a: Array) -> Array:
+        """Keeps an array in memory where that is faster than computing it in each use."""
+        return a if self.A.wide else stored(a)
 
     def clip(self, z: Array) -> Array:
-        return jnp.clip(z, self.lower, self.upper)
+        return jnp.clip(z, *self._limits)
 
     def bound_facing(self, v: Array) -> Array:
         """The bound that a reduced cost v pushes each variable towards."""
-        return jnp.where(v > 0, self.lower, jnp.inf if self.upper is None else self.upper)
+        return jnp.where(v > 0, self._limits[0], self._limits[1] if self.two_sided else jnp.inf)
 
     def net_dual(self, duals: tuple[Array, ...]) -> Array:
         return total(side.sign * dual for side, dual in zip(self.sides, duals, strict=True))
@@ -108,69 +153,81 @@ class Form:
     def primal_residual(self, z: Array) -> Array:
         return self.b - self.A.matvec(z)
 
+    def reduced_costs(self, u: Array) -> Array:
+        return self.c - self.A.rmatvec(u)
+
     def dual_residual(self, point: Point) -> Array:
-        residual = self.c - self.A.rmatvec(point.u) - self.net_dual(point.duals)
-        return jnp.where(self.fixed, 0, residual)
+        return jnp.where(self.fixed, 0, self.reduced_costs(point.u) - self.net_dual(point.duals))
 
     def bound_residuals(self, point: Point) -> tuple[Array, ...]:
-        if self.upper is None:  # only a variable with two sides starts away from its gaps
+        if not self.two_sided:  # only a variable with two sides starts away from its gaps
             return (jnp.zeros((1, 1), point.z.dtype),)
         return tuple(
             jnp.where(side.present, side.distance(point.z) - gap, 0)
             for side, gap in zip(self.sides, point.gaps, strict=True)
         )
 
-    def with_b(self, b: Array) -> Form:
-        changed = copy.copy(self)
-        changed.b = b
-        return changed
+    def row_terms(self, z: Array) -> Array:
+        """The sum of the sizes of each row's terms."""
+        return jnp.abs(self.b) + self.A.absolute().matvec(jnp.abs(z))
 
-    def variant(self, *, no_cost: Any = False, recession: Any = False, b_shift: Any = 0) -> Form:
+    def shifted(self, b_shift: Array) -> Form:
+        return Form(self.A, self.c, self.b + b_shift, self._limits, self._finite, self.fixed)
+
+    def variant(self, *, no_cost: Any = False, recession: Any = False) -> Form:
         """In the chosen lanes, the problem without its cost, or on its cone of directions."""
-
-        def moved(bound: Array) -> Array:
-            return jnp.where(recession & jnp.isfinite(bound), 0, bound)
-
-        c, b = jnp.where(no_cost, 0, self.c), jnp.where(recession, 0, self.b + b_shift)
-        lower = moved(self.lower)
-        if self.upper is not None:
-            upper = moved(self.upper)
-            return Form(self.A, c, b, lower, upper, self.fixed | (lower == upper))
-        variant = copy.copy(self)  # the masks are unchanged, so the lanes can still share them
-        variant.c, variant.b, variant.lower = c, b, lower
-        variant.sides = (self.sides[0]._replace(bound=moved(self.sides[0].bound)),)
-        return variant
+        c, b = jnp.where(no_cost, 0, self.c), jnp.where(recession, 0, self.b)
+        pairs = zip(self._limits, self._finite, strict=True)
+        limits = tuple(jnp.where(recession & finite, 0, limit) for limit, finite in pairs)
+        fixed = self.fixed | (recession & self.boxed) if self.two_sided else self.fixed
+        return Form(self.A, c, b, limits, self._finite, fixed)
 
     def pinned(self, pins: Array | None) -> Form:
         """With variables fixed: on their lower bound where `pins` is 1, their upper where −1."""
         if pins is None:
             return self
-        lower, upper = self.lower, self.upper
-        if upper is not None:
-            lower, upper = jnp.where(pins < 0, upper, lower), jnp.where(pins > 0, lower, upper)
-        return Form(self.A, self.c, self.b, lower, upper, self.fixed | (pins != 0))
+        limits = self._limits
+        if self.two_sided:
+            limits = tuple(jnp.where(pins != 0, self.bound_facing(pins), limit) for limit in limits)
+        return Form(self.A, self.c, self.b, limits, self._finite, self.fixed | (pins != 0))
 
 
-def working_form(data: Data, A: Constraints, two_sided: bool) -> tuple[Form, Array, Array]:
-    """The form, the lanes with invalid data, and those whose limits alone are contradictory."""
-    dtype = data.c.dtype
-    empty, slack_zeros = jnp.zeros((0, 1), dtype), jnp.zeros((A.plan.inequalities, 1), dtype)
-    c = join(data.c, slack_zeros)
-    b = join(empty if data.b_eq is None else data.b_eq, slack_zeros)
-    lower = join(data.lower, empty if data.b_ub is None else -data.b_ub)
-    upper = join(data.upper, slack_zeros + jnp.inf if data.b_lb is None else -data.b_lb)
+def _vectors(data: Data, plan: Plan, bounds: Bounds) -> tuple[Array, Array, Array, Array]:
+    """c, b, lower and upper."""
+    empty, slack_zeros = (jnp.zeros((size, 1), data.c.dtype) for size in (0, plan.inequalities))
+    x_lower = jnp.zeros((plan.columns, 1), data.c.dtype) if bounds.nonnegative else data.lower
+    return (
+        join(data.c, slack_zeros),
+        join(empty if data.b_eq is None else data.b_eq, slack_zeros),
+        join(x_lower, empty if data.b_ub is None else -data.b_ub),
+        join(data.upper, slack_zeros + jnp.inf if data.b_lb is None else -data.b_lb),
+    )
 
-    row_sums = A.absolute().A.matvec(jnp.ones((A.plan.columns, 1), dtype))
+
+def working_form(data: Data, A: Constraints, bounds: Bounds) -> Form:
+    c, b, lower, upper = _vectors(data, A.plan, bounds)
+    nowhere = np.zeros((len(c), 1), bool)
+    if bounds.all_present:
+        limits = (lower, upper)[: 1 + bounds.two_sided]
+        return Form(A, c, b, limits, (~nowhere,) * len(limits), nowhere)
+    if not bounds.two_sided:
+        lower = jnp.where(lower <= -INFINITE_BOUND, -jnp.inf, lower)
+        return Form(A, c, b, (lower,), (jnp.isfinite(lower),), nowhere)
+    limits = (
+        jnp.where((lower <= -INFINITE_BOUND) & (lower < upper), -jnp.inf, lower),
+        jnp.where((upper >= INFINITE_BOUND) & (lower < upper), jnp.inf, upper),
+    )
+    return Form(A, c, b, limits, tuple(map(jnp.isfinite, limits)), lower == upper)
+
+
+def faults(data: Data, A: Constraints, bounds: Bounds) -> tuple[Array, Array]:
+    """The lanes with invalid data, and those whose limits alone are contradictory."""
+    c, b, lower, upper = _vectors(data, A.plan, bounds)
+    row_sums = A.absolute().A.matvec(jnp.ones((A.plan.columns, 1), c.dtype))
     invalid = (
         anywhere(~jnp.isfinite(c) | jnp.isnan(lower) | jnp.isnan(upper))
         | anywhere(~jnp.isfinite(row_sums) | jnp.isnan(b))
         | ~jnp.isfinite(data.offset)
     )
     crossed = (lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf)
-    contradictory = anywhere(crossed) | anywhere(jnp.isinf(b))
-    lower, upper = (
-        jnp.where((lower <= -INFINITE_BOUND) & (lower < upper), -jnp.inf, lower),
-        jnp.where((upper >= INFINITE_BOUND) & (lower < upper), jnp.inf, upper),
-    )
-    fixed = lower == upper if two_sided else jnp.zeros((len(c), 1), bool)
-    return Form(A, c, b, lower, upper if two_sided else None, fixed), invalid, contradictory
+    return invalid, anywhere(crossed) | anywhere(jnp.isinf(b))

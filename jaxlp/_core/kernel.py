@@ -10,39 +10,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlp._core.finish import basis_weights
-from jaxlp._core.form import Constraints, working_form
-from jaxlp._core.newton import weights
+from jaxlp._core import attempts
+from jaxlp._core.careful import CarefulTier, Opening
+from jaxlp._core.exact_step import solution_partition
+from jaxlp._core.form import Bounds, constraints, faults, working_form
+from jaxlp._core.goals import Centre, Goal, Linearisation, Optimum
+from jaxlp._core.methods import BarrierNewton
+from jaxlp._core.quick import find_centre, find_vertex
 from jaxlp._core.record import Record, record_shapes
-from jaxlp._core.rounds import Run
 from jaxlp._core.scaling import measure
-from jaxlp._core.stages import RUNNING, Outcome
+from jaxlp._core.start import centred_start, completed, given_start
+from jaxlp._core.task import PENDING, RESUMABLE, Controls, Outcome, Task
 from jaxlp._core.verify import Precision
+from jaxlp._core.w_system import is_interior
 from jaxlp._gram.plan import Plan
-from jaxlp._lanes import spread
-from jaxlp._methods import Context, Method
+from jaxlp._lanes.ops import join, spread
+from jaxlp._lanes.tiers import Tiling
 from jaxlp._problem import Data
-from jaxlp._reductions import dot
 from jaxlp._solution import Certificate, Solution, Status
 
+Operands = tuple[Data, Any, Controls]  # and the smoothing, or None
 
-class Controls(NamedTuple):
-    """The options that are traced, and that the solution has no derivative in."""
-
-    method: Method
-    tol: Any
-    max_iters: Any
-    init: tuple[Any, Any] | None
+# A float32 iterate is centred again at this multiple of its gap, and no lower than float32 resolves.
+_RESUMED_GAP, _LEAST_RESUMED_LEVEL = 1.0, 1e-10
 
 
 class Result(NamedTuple):
-    """A solution, with what its derivative needs. The last three are over z = (x, s)."""
-
     solution: Solution
     record: Record | None
-    partition: Any
-    weights: Any
-    gaps: tuple[Any, ...]  # of a smoothed solution; 0 where a side is absent
+    linearisation: Linearisation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,148 +46,171 @@ class SolveKernel:
     """The static part of a solve: equal kernels share one compilation."""
 
     plan: Plan
-    two_sided: bool
+    bounds: Bounds
+    sign: int  # −1 to maximise
     dtype: np.dtype
     result_dtype: np.dtype
     data_epsilon: float
     smoothed: bool
-    init_is_start: bool
-    use_w: bool
+    has_quick_tier: bool
+    init_is_start: bool  # a pair to iterate from, rather than a solution to take the basis of
+    anywhere: bool  # iterates may leave the orthant
     record_length: int
     record_vectors: bool
 
     def _record_shapes(self, dtype: np.dtype) -> Record | None:
         if not self.record_length:
             return None
+        plan = self.plan
         return record_shapes(
-            self.record_length, self.plan.columns, self.plan.rows, self.record_vectors, dtype
+            self.record_length, plan.columns, plan.rows, self.record_vectors, dtype
         )
 
     def result_shapes(self) -> Result:
-        def real(*shape: int) -> Any:
-            return jax.ShapeDtypeStruct(shape, self.result_dtype)
+        def shaped(*shape: int, dtype: Any = self.result_dtype) -> Any:
+            return jax.ShapeDtypeStruct(shape, dtype)
 
         plan = self.plan
-        count: Any = jax.ShapeDtypeStruct((), np.int32)
-        x, u_eq, u_ub, scalar = (
-            real(plan.columns),
-            real(plan.equalities),
-            real(plan.inequalities),
-            real(),
+        x, u_eq, u_ub = map(shaped, (plan.columns, plan.equalities, plan.inequalities))
+        real, count, z = shaped(), shaped(dtype=np.int32), shaped(plan.columns + plan.inequalities)
+        solution = Solution(
+            *(x, real, count, count, u_eq, u_ub, x, real, real, real),
+            Certificate(u_eq, u_ub, x),
+            shaped(dtype=bool),
         )
-        z = real(plan.columns + plan.inequalities)
-        return Result(
-            Solution(
-                x,
-                scalar,
-                count,
-                count,
-                u_eq,
-                u_ub,
-                x,
-                scalar,
-                scalar,
-                scalar,
-                Certificate(u_eq, u_ub, x),
-            ),
-            self._record_shapes(self.result_dtype),
-            jax.ShapeDtypeStruct(z.shape, np.int8),
-            z,
-            (z,) * (1 + self.two_sided) if self.smoothed else (),
+        gaps = (z,) * (1 + self.bounds.two_sided) * self.smoothed
+        linearisation = Linearisation(shaped(*z.shape, dtype=np.int8), z, gaps)
+        return Result(solution, self._record_shapes(self.result_dtype), linearisation)
+
+    def tilings(self, wide: bool) -> tuple[Tiling, Tiling]:
+        quick, careful = self.plan.tilings(wide)
+        return quick, careful if self.has_quick_tier else quick._replace(seconds=careful.seconds)
+
+    def pending(self, results: Result) -> Any:
+        return results.solution.status < 0
+
+    def quick(self, operands: Operands, wide: bool) -> Result:
+        if not self.has_quick_tier:
+            return jax.tree.map(
+                lambda s: jnp.full((*s.shape, 1), PENDING, s.dtype), self.result_shapes()
+            )
+        task = self._task(operands, 1, wide, thorough=False)
+        return self._result(task, (find_centre if self.smoothed else find_vertex)(task))
+
+    def careful(self, operands: Operands, results: Result, wide: bool) -> Result:
+        task = self._task(operands, len(results.solution.status), wide, thorough=True)
+        method = task.controls.method
+        unaided = self.init_is_start and isinstance(method, BarrierNewton)
+        if self.smoothed:
+            course = attempts.course_to_centre(self.plan)
+        elif unaided:
+            course = attempts.course_unaided(method.finish)
+        else:
+            course = attempts.course_to_optimum(self.plan, method.finish)
+        opening = (
+            self._resumed(task, results.solution)
+            if self.has_quick_tier
+            else self._given(task, unaided)
+        )
+        record = jax.tree.map(
+            lambda s: jnp.zeros((*s.shape, task.lanes), s.dtype), self._record_shapes(self.dtype)
+        )
+        return self._result(
+            task, CarefulTier(task, course, self.anywhere, unaided).solve(opening, record)
         )
 
-    def __call__(self, operands: tuple[Data, Array | None, Controls], wide: bool) -> Result:
-        lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(operands))
+    def _task(self, operands: Operands, lanes: int, wide: bool, thorough: bool) -> Task:
+        lanes = max(lanes, *(leaf.shape[-1] for leaf in jax.tree.leaves(operands)))
         data, smoothing, controls = operands
         data, smoothing, tol, init = jax.tree.map(
             lambda a: a.astype(self.dtype), (data, smoothing, controls.tol, controls.init)
         )
-        A = Constraints(self.plan.gram((data.A_eq, data.A_ub), self.dtype, wide), self.plan)
-        form, invalid, contradictory = working_form(data, A, self.two_sided)
+        data = data._replace(c=self.sign * data.c, offset=self.sign * data.offset)
+        controls = controls._replace(init=init and (init[0], self.sign * init[1]))
+        A = constraints(self.plan, (data.A_eq, data.A_ub), self.dtype, wide)
+        invalid, contradictory = faults(data, A, self.bounds)
+        goal: Goal = Optimum()
         if smoothing is not None:
-            invalid |= ~((smoothing > 0) & jnp.isfinite(smoothing))
-        status = jnp.where(
-            invalid,
-            Status.INVALID_INPUT.value,
-            jnp.where(contradictory, Status.INFEASIBLE.value, RUNNING),
-        )
-
-        limits, unset = jnp.finfo(self.dtype), jnp.zeros(lanes, jnp.int32)
-        precision = Precision(
-            jnp.maximum(tol, limits.eps**2), 16 * float(limits.eps), self.data_epsilon
-        )
-        context = Context(unset, smoothing, None, unset > 0, unset > 0, self.use_w, wide)
-        run = Run(
-            form,
-            measure(form),
-            precision,
-            data.offset,
-            controls.method,
-            context,
-            controls.max_iters,
-            init,
-            self.init_is_start,
-        )
-        record = jax.tree.map(
-            lambda s: jnp.zeros((*s.shape, lanes), s.dtype), self._record_shapes(self.dtype)
-        )
-        return self._result(run, run.solve(spread(status.astype(jnp.int32), lanes), record))
-
-    def _result(self, run: Run, outcome: Outcome) -> Result:
-        form, status = run.form.pinned(outcome.pins), outcome.status
-        n, m_eq = self.plan.columns, self.plan.equalities
-        verdict, partition, exact = outcome.best
-        optimal, infeasible, unbounded, invalid = (
-            status == s.value
-            for s in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED, Status.INVALID_INPUT)
-        )
-        no_duals = infeasible | unbounded | invalid
-        top = jnp.finfo(self.result_dtype).max
-        x = jnp.clip(
-            verdict.z[:n], -min(top, jnp.finfo(self.dtype).max), min(top, jnp.finfo(self.dtype).max)
-        )
-        u = jnp.where(no_duals, 0, verdict.u)
-        v = jnp.where(no_duals | (exact & (partition == 0)), 0, verdict.v)
-        fun = jnp.select(
-            [infeasible, unbounded, invalid],
-            [jnp.inf, -jnp.inf, jnp.nan],
-            dot(form.c, verdict.z) + run.offset,
-        )
-        farkas = jnp.where(infeasible, outcome.farkas, 0)
-        certificate = Certificate(
-            farkas[:m_eq], farkas[m_eq:], jnp.where(unbounded, outcome.ray, 0)
-        )
-        primal, dual, gap = verdict.residuals
-        solution = Solution(
-            x,
-            fun,
-            status,
-            outcome.progress.nit,
-            u[:m_eq],
-            u[m_eq:],
-            v[:n],
-            primal,
-            dual,
-            gap,
-            certificate,
-        )
-
-        gaps: tuple[Array, ...] = ()
-        if outcome.pins is not None:  # smoothed
-            point = outcome.progress.point
-            d, partition = weights(form, run.scales, point, stiff=True, damped=False), outcome.pins
-            gaps = tuple(
-                jnp.where(optimal & side.present, gap, 0)
-                for side, gap in zip(form.sides, point.gaps, strict=True)
+            goal, invalid = (
+                Centre(smoothing),
+                invalid | ~((smoothing > 0) & jnp.isfinite(smoothing)),
             )
-        else:
-            d = basis_weights(run.scales, partition)
-        # A fixed variable follows whichever bound its reduced cost presses on.
-        partition = jnp.where(run.form.fixed, jnp.where(v >= 0, 1, -1), partition)
-        return Result(
-            solution,
-            outcome.progress.record,
-            jnp.where(optimal, partition, 0),
-            jnp.where(optimal, d, 0),
-            gaps,
+        status = jnp.where(contradictory, Status.INFEASIBLE.value, jnp.int32(PENDING))
+        status = spread(jnp.where(invalid, Status.INVALID_INPUT.value, status), lanes)
+        form, eps = working_form(data, A, self.bounds), float(jnp.finfo(self.dtype).eps)
+        precision = Precision(jnp.maximum(tol, eps**2), eps, self.data_epsilon)
+        return Task(
+            lanes,
+            data,
+            self.bounds,
+            form,
+            measure(form, thorough),
+            precision,
+            goal,
+            controls,
+            status,
         )
+
+    def _resumed(self, task: Task, handed: Solution) -> Opening:
+        """From the quick tier's iterate, whose mean product, in units, stands in for the gap."""
+        form, scales, near = task.form, task.scales, handed.status == RESUMABLE
+        x, u, level = (
+            a.astype(self.dtype) for a in (handed.x, join(handed.u_eq, handed.u_ub), handed.gap)
+        )
+        level = jnp.maximum(_RESUMED_GAP * level, _LEAST_RESUMED_LEVEL)
+        units = (scales.z_unit(), scales.v_unit())
+        point = centred_start(form, completed(form, x), self.sign * u, units, level)
+        return Opening(point, jnp.where(near, handed.nit, 0), near)
+
+    def _given(self, task: Task, unaided: bool) -> Opening | None:
+        if task.controls.init is None:
+            return None
+        form, scales = task.form, task.scales
+        point = given_start(form, scales, *task.controls.init)
+        iterates = unaided | (is_interior(form, point) & self.init_is_start)
+        partition = None if self.smoothed else solution_partition(form, scales, point.z, point.u)
+        return Opening(point, jnp.zeros(1, jnp.int32), iterates, partition)
+
+    def _result(self, task: Task, outcome: Outcome) -> Result:
+        status, answer, (partition, spread_, gaps) = (
+            outcome.status,
+            outcome.answer,
+            outcome.linearisation,
+        )
+        n, m_eq, sign = self.plan.columns, self.plan.equalities, self.sign
+
+        def ended(*statuses: Status) -> Array:
+            return sum(status == s.value for s in statuses) > 0  # type: ignore[return-value]
+
+        optimal = ended(Status.OPTIMAL)
+        no_duals = ended(Status.INFEASIBLE, Status.UNBOUNDED, Status.INVALID_INPUT)
+        top = min(float(jnp.finfo(dtype).max) for dtype in (self.dtype, self.result_dtype))
+        u = jnp.where(no_duals, 0, sign * answer.u)
+        v = jnp.where(no_duals | (answer.exact & (partition == 0) & ~task.form.fixed), 0, answer.v)
+        fun = answer.cost + task.data.offset
+        for code, value in (
+            (Status.INFEASIBLE, jnp.inf),
+            (Status.UNBOUNDED, -jnp.inf),
+            (Status.INVALID_INPUT, jnp.nan),
+        ):
+            fun = jnp.where(ended(code), value, fun)
+        farkas = jnp.where(ended(Status.INFEASIBLE), outcome.farkas, jnp.zeros_like(u))
+        has_ray = ended(Status.UNBOUNDED, Status.NO_CENTRAL_POINT)
+        solution = Solution(
+            jnp.clip(answer.z[:n], -top, top),
+            *(sign * fun, status, outcome.nit, u[:m_eq], u[m_eq:], sign * v[:n], *answer.residuals),
+            Certificate(
+                farkas[:m_eq], farkas[m_eq:], jnp.where(has_ray, outcome.ray, jnp.zeros_like(v[:n]))
+            ),
+            answer.vertex & optimal,
+        )
+        # A fixed variable follows whichever bound its reduced cost presses on.
+        partition = jnp.where(task.form.fixed, jnp.where(v >= 0, 1, -1), partition)
+        linearisation = jax.tree.map(
+            lambda a: jnp.where(optimal, a, 0), Linearisation(partition, spread_, gaps)
+        )
+        record = outcome.record and outcome.record._replace(
+            objective=sign * (outcome.record.objective + task.data.offset),
+            **jax.tree.map(lambda a: sign * a, {"u": outcome.record.u, "v": outcome.record.v}),
+        )
+        return Result(solution, record, linearisation)

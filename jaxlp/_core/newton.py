@@ -5,133 +5,128 @@ Quotients are written a·(1/b), so that the compiler shares each slow division a
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlp._core.form import Form, Point
-from jaxlp._core.scaling import Scales
-from jaxlp._core.system import factor_system, refine
-from jaxlp._lanes import positive_or, total
-from jaxlp._reductions import dot, sums_and_peaks
+from jaxlp._core.system import System
+from jaxlp._lanes.ops import total
+from jaxlp._lanes.reductions import dot, sums_and_peaks
 from jaxlp.steps import StepInfo
+
+# For each side, the wanted change in the products gap·dual.
+Changes = tuple[Array, ...]
 
 
 class Residuals(NamedTuple):
+    """What a full step should remove, and how large that is."""
+
     primal: Array
     dual: Array
     bounds: tuple[Array, ...]
+    gap: Array  # Φ
+    errors: Array  # the scaled primal residual, dual residual and distance from the goal
+    units: Array  # what to divide each of those by
 
 
-def weights(
-    form: Form, scales: Scales, point: Point, *, stiff: Array | bool, damped: Array | bool
-) -> Array:
-    """d, which is the paper's x/v in standard form.
-
-    The true weight of a free variable is infinite, and with only remote bounds it is vast. Capping
-    it adds a proximal term that vanishes with the gap; `stiff` is for a gap that does not vanish.
-    `damped` lanes get a far weaker term on every variable, which stops a drift along an unbounded
-    optimal face from ruining the factor.
-    """
-    curvature = total(dual * (1 / gap) for gap, dual in zip(point.gaps, point.duals, strict=True))
-    mean_gap = jnp.abs(point.complementarity()) / jnp.maximum(form.side_count, 1)
-    mean_gap = positive_or(mean_gap, 1e-6 * scales.primal * scales.dual)
-    reach = jnp.where(stiff, 1e5, 10) * (point.z**2 + scales.z_unit() ** 2)
-    near = [
-        side.present & (gap**2 < reach) for side, gap in zip(form.sides, point.gaps, strict=True)
-    ]
-    curvature = jnp.where(near[0] | near[-1], curvature, jnp.maximum(curvature, mean_gap / reach))
-    curvature = jnp.maximum(
-        curvature, jnp.where(damped, 1e-8 * mean_gap / scales.primal**2, 0) * (1 / scales.column**2)
-    )
-    return jnp.where(form.fixed, 0, 1 / curvature)
+class Direction(NamedTuple):
+    move: Point
+    info: StepInfo
 
 
+class Step(NamedTuple):
+    direction: Point
+    alpha: Array
+    tau: Array
+    is_finite: Array
+    predictor: Point  # the paper's direction, which holds the indicator
+
+
+@dataclasses.dataclass(frozen=True)
 class Newton:
-    """Factors once, then gives a direction for any wanted change in the products gap·dual.
+    """One factor, which gives a direction for any wanted change in the products."""
 
-    Args:
-        residuals: what a full step should remove.
-        d: the iterate's `weights`.
-        goal: the scaled defect in Ā·dz that `refined` accepts.
-    """
+    form: Form
+    point: Point
+    residuals: Residuals
+    iteration: Array
+    system: System
 
-    def __init__(
-        self, form: Form, scales: Scales, point: Point, residuals: Residuals, d: Array, goal: Array
-    ) -> None:
-        self.form, self.scales, self.point, self.residuals, self.goal = (
-            form,
-            scales,
-            point,
-            residuals,
-            goal,
-        )
-        self.products = tuple(gap * dual for gap, dual in zip(point.gaps, point.duals, strict=True))
-        self._system = factor_system(form.A, d, soft=True)
+    @property
+    def products(self) -> Changes:
+        return tuple(g * d for g, d in zip(self.point.gaps, self.point.duals, strict=True))
 
-    def direction(
-        self,
-        changes: tuple[Array, ...],
-        primal_share: Array | float = 1.0,
-        dual_share: Array | float = 1.0,
-    ) -> Point:
-        """The direction that removes the given shares of the residuals."""
+    def move(self, changes: Changes, primal_share: Any = 1.0, dual_share: Any = 1.0) -> Point:
+        """The move that removes the given shares of the residuals."""
         form, point, residuals = self.form, self.point, self.residuals
-        bounds = tuple(primal_share * residual for residual in residuals.bounds)
-        pulls = tuple(
-            jnp.where(side.present, (change - dual * residual) * (1 / gap), 0)
-            for side, change, gap, dual, residual in zip(
-                form.sides, changes, point.gaps, point.duals, bounds, strict=True
-            )
-        )
-        dz, du = self._system(
+        bounds = [primal_share * residual for residual in residuals.bounds]
+        sides = list(zip(form.sides, changes, point.gaps, point.duals, bounds, strict=True))
+
+        def dual_move(present: Array, change: Array, gap: Array, dual: Array, dgap: Array) -> Array:
+            return jnp.where(present, (change - dual * dgap) * (1 / gap), 0)
+
+        pulls = tuple(dual_move(side.present, *rest) for side, *rest in sides)
+        dz, du = self.system.solve(
             primal_share * residuals.primal, dual_share * residuals.dual - form.net_dual(pulls)
         )
-        return self._completed(dz, du, changes, bounds)
-
-    def refined(self, changes: tuple[Array, ...]) -> tuple[Point, Array]:
-        """`direction`, made accurate in the rows, and Ā·dz."""
-        rough, primal = self.direction(changes), self.residuals.primal
-        dz, du, defect = refine(
-            self.form.A, self._system, primal, rough.z, rough.u, self.scales.row, self.goal
+        dz = dz if self.system.compact else form.stored(dz)
+        dgaps = tuple(jnp.where(s.present, s.sign * dz + residual, 0) for s, *_, residual in sides)
+        dduals = tuple(
+            dual_move(side.present, change, gap, dual, dgap)
+            for (side, change, gap, dual, _), dgap in zip(sides, dgaps, strict=True)
         )
-        return self._completed(dz, du, changes, self.residuals.bounds), primal - defect
+        if form.two_sided and not self.system.compact:
+            dgaps, dduals = (tuple(map(form.stored, a)) for a in (dgaps, dduals))
+        return Point(dz, du, dgaps, dduals)
 
-    def _completed(
-        self, dz: Array, du: Array, changes: tuple[Array, ...], bounds: tuple[Array, ...]
-    ) -> Point:
-        gaps, duals = [], []
-        for side, change, gap, dual, residual in zip(
-            self.form.sides, changes, self.point.gaps, self.point.duals, bounds, strict=True
-        ):
-            gaps.append(jnp.where(side.present, side.sign * dz + residual, 0))
-            duals.append(jnp.where(side.present, (change - dual * gaps[-1]) * (1 / gap), 0))
-        return Point(dz, du, tuple(gaps), tuple(duals))
+    def described(self, move: Point) -> Direction:
+        """With (1.10) and (1.11), which hold for any direction."""
+        point, residuals = self.point, self.residuals
 
+        def shrinkage(values: tuple[Array, ...], changes: tuple[Array, ...]) -> Array:
+            pairs = zip(values, changes, strict=True)
+            rates = [jnp.where(a > 0, -da * (1 / a), 0) for a, da in pairs]
+            return rates[0] if len(rates) == 1 else jnp.where(rates[0] > rates[1], *rates)
 
-def step_info(point: Point, residuals: Residuals, direction: Point, iteration: Array) -> StepInfo:
-    """(1.10) and (1.11), for any direction."""
+        def products(primal: Point, dual: Point) -> Array:
+            return total(a * b for a, b in zip(primal.gaps, dual.duals, strict=True))
 
-    def shrinkage(values: tuple[Array, ...], changes: tuple[Array, ...]) -> Array:
-        rates = [jnp.where(a > 0, -da * (1 / a), 0) for a, da in zip(values, changes, strict=True)]
-        return rates[0] if len(rates) == 1 else jnp.maximum(*rates)
+        gap_alpha, gap_tau, gap_alpha_tau, dual_rate, primal_rate = sums_and_peaks(
+            [products(point, move), products(move, point), products(move, move)],
+            [shrinkage(point.duals, move.duals), shrinkage(point.gaps, move.gaps)],
+            rough=True,
+        )
+        info = StepInfo(
+            iteration=self.iteration,
+            alpha_max=1 / jnp.abs(dual_rate),
+            tau_max=1 / jnp.abs(primal_rate),
+            primal_residual=jnp.sqrt(
+                total(dot(r, r) for r in (residuals.primal, *residuals.bounds))
+            ),
+            dual_residual=jnp.sqrt(dot(residuals.dual, residuals.dual)),
+            gap=residuals.gap,
+            gap_alpha=gap_alpha,
+            gap_tau=gap_tau,
+            gap_alpha_tau=gap_alpha_tau,
+        )
+        return Direction(move, info)
 
-    def products(primal: Point, dual: Point) -> Array:
-        return total(a * b for a, b in zip(primal.gaps, dual.duals, strict=True))
+    def twice(
+        self, changes: Changes, correct: Callable[[Direction], Changes]
+    ) -> tuple[Point, Direction]:
+        """The move for `changes`, and the direction for what `correct` makes of that one."""
+        if not self.system.compact:
+            first = self.described(self.move(changes))
+            return first.move, self.described(self.move(correct(first)))
 
-    gap_alpha, gap_tau, gap_alpha_tau, dual_rate, primal_rate = sums_and_peaks(
-        [products(point, direction), products(direction, point), products(direction, direction)],
-        [shrinkage(point.duals, direction.duals), shrinkage(point.gaps, direction.gaps)],
-    )
-    return StepInfo(
-        iteration=iteration,
-        alpha_max=1 / jnp.abs(dual_rate),
-        tau_max=1 / jnp.abs(primal_rate),
-        primal_residual=jnp.sqrt(total(dot(r, r) for r in (residuals.primal, *residuals.bounds))),
-        dual_residual=jnp.sqrt(dot(residuals.dual, residuals.dual)),
-        gap=point.complementarity(),
-        gap_alpha=gap_alpha,
-        gap_tau=gap_tau,
-        gap_alpha_tau=gap_alpha_tau,
-    )
+        def solve(_: Any, state: tuple[Changes, Point, Direction]) -> tuple:
+            direction = self.described(self.move(state[0]))
+            return correct(direction), state[2].move, direction
+
+        unset = jnp.zeros_like(self.residuals.gap)
+        info = StepInfo(self.iteration, *[unset] * (len(dataclasses.fields(StepInfo)) - 1))
+        return lax.fori_loop(0, 2, solve, (changes, self.point, Direction(self.point, info)))[1:]

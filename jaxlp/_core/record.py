@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlp._core.exact_step import Candidate
 from jaxlp._core.form import Form, Point
-from jaxlp._core.verify import Verdict
-from jaxlp._lanes import total
-from jaxlp._reductions import dot
+from jaxlp._core.loop import State, Test
+from jaxlp._core.newton import Step
+from jaxlp._lanes.ops import total
+from jaxlp._lanes.reductions import dot
 
 
 class Record(NamedTuple):
@@ -42,11 +44,9 @@ def record_shapes(length: int, columns: int, rows: int, vectors: bool, dtype: An
     )
 
 
-def write(record: Record | None, row: Array, chosen: Array, **values: Array) -> Record | None:
+def _write(record: Record, row: Array, chosen: Array, **values: Array) -> Record:
     """Sets each chosen lane's own row."""
-    if record is None:
-        return None
-    lanes = jnp.arange(len(row))
+    lanes = jnp.arange(len(row), dtype=row.dtype)
     row = jnp.where(chosen, row, len(record.gap))
     for name, value in values.items():
         if (series := getattr(record, name)) is not None:
@@ -62,13 +62,13 @@ def write_point(
         return None
     n, dual = form.A.plan.columns, form.dual_residual(point)
     primal = (form.primal_residual(point.z), *form.bound_residuals(point))
-    return write(
+    return _write(
         record,
         row,
         chosen,
         x=point.z[:n],
         u=point.u,
-        v=jnp.where(form.fixed, form.c - form.A.rmatvec(point.u), form.net_dual(point.duals))[:n],
+        v=jnp.where(form.fixed, form.reduced_costs(point.u), form.net_dual(point.duals))[:n],
         objective=dot(form.c, point.z),
         gap=point.complementarity(),
         residual=jnp.sqrt(total(dot(r, r) for r in primal)),
@@ -77,23 +77,37 @@ def write_point(
 
 
 def write_exact_step(
-    record: Record | None, row: Array, chosen: Array, form: Form, verdict: Verdict, partition: Array
+    record: Record | None, row: Array, chosen: Array, form: Form, candidate: Candidate
 ) -> Record | None:
     if record is None:
         return None
-    one = jnp.ones_like(verdict.error)
-    record = write(
+    z, u, partition = form.clip(candidate.z), candidate.u, candidate.partition
+    one, v = jnp.ones(len(row), z.dtype), form.reduced_costs(u)
+    record = _write(
         record, row, chosen, alpha=one, tau=one, eta=one * (partition[: form.A.plan.columns] == 0)
     )
-    gaps = tuple(jnp.where(side.present, side.distance(verdict.z), 1) for side in form.sides)
+    gaps = tuple(jnp.where(side.present, side.distance(z), 1) for side in form.sides)
     duals = tuple(
-        jnp.where(side.present & (partition == side.sign), side.sign * verdict.v, 0)
-        for side in form.sides
+        jnp.where(side.present & (partition == side.sign), side.sign * v, 0) for side in form.sides
     )
-    return write_point(record, row + 1, chosen, form, Point(verdict.z, verdict.u, gaps, duals))
+    return write_point(record, row + 1, chosen, form, Point(z, u, gaps, duals))
 
 
-def indicator(form: Form, point: Point, predictor: Point) -> Array:
+def recording(test: Test, form: Form) -> Test:
+    """The same test, which also writes each step into the record, if the state's notes are one."""
+
+    def record_and_test(before: State, step: Step, after: State) -> State:
+        if (record := before.notes) is not None:
+            eta = _indicator(form, before.point, step.predictor)
+            moved = after.running
+            record = _write(record, before.nit, moved, alpha=step.alpha, tau=step.tau, eta=eta)
+            after = after._replace(notes=write_point(record, after.nit, moved, form, after.point))
+        return test(before, step, after)
+
+    return record_and_test
+
+
+def _indicator(form: Form, point: Point, predictor: Point) -> Array:
     """η of (1.5), which is 1 + Δx/x, or −Δv/v where x is zero; the lesser over two sides."""
     eta = jnp.where(form.fixed, 0, jnp.where(form.free, 1, jnp.inf))
     for side, gap, dual, dgap, ddual in zip(

@@ -12,10 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlp._core.form import Form
-from jaxlp._lanes import join, positive_or, select, total
-from jaxlp._reductions import largest, norm
+from jaxlp._lanes.ops import join, positive_or, select, total
+from jaxlp._lanes.reductions import largest, sums_and_peaks
 
 _MOST_PASSES = 30
+# Equilibration ends once no column's scale changes by more than this factor.
+_SETTLED = 1.3
+# The largest entry of b or c may be an outlier. A unit is trusted up to this multiple of the least.
+_TRUSTED_RANGE = 1e3
 
 
 class Scales(NamedTuple):
@@ -23,8 +27,10 @@ class Scales(NamedTuple):
 
     row: Array
     column: Array
-    primal: Array
+    primal: Array  # by the largest entry
     dual: Array
+    least_primal: Array  # by the least nonzero one
+    least_dual: Array
 
     def z_unit(self) -> Array:
         return self.column * self.primal
@@ -32,17 +38,37 @@ class Scales(NamedTuple):
     def v_unit(self) -> Array:
         return self.dual / self.column
 
+    def trusted_z(self, column: Array | None = None) -> Array:
+        """The unit of z, or with `column` = 1/row that of b, as far as no outlier inflates it."""
+        column = self.column if column is None else column
+        return _trusted(column * self.primal, column * self.least_primal)
 
-def _equilibrate(form: Form) -> tuple[Array, Array]:
+    def trusted_v(self, column: Array | None = None) -> Array:
+        """The same for v, or for u."""
+        inverse = 1 / (self.column if column is None else column)
+        return _trusted(inverse * self.dual, inverse * self.least_dual)
+
+    def trusted_cost(self) -> Array:
+        return _trusted(self.primal * self.dual, self.least_primal * self.least_dual)
+
+
+def _trusted(largest: Array, least: Array) -> Array:
+    """The least entry may be an outlier too, so the user's own unit, 1, is always trusted."""
+    return jnp.minimum(largest, jnp.maximum(_TRUSTED_RANGE * least, 1))
+
+
+def _equilibrate(form: Form, thorough: bool) -> tuple[Array, Array]:
     """Sinkhorn's iteration towards a mean magnitude of 1 among each row's and column's nonzeros.
 
     Unlike scaling by the largest entries, its limit is the same whatever units the user chose.
     """
     plan, dtype = form.A.plan, form.c.dtype
     magnitudes = form.A.absolute().A
-    pattern = magnitudes.map_entries(jnp.sign)
-    in_row = pattern.matvec(jnp.ones((plan.columns, 1), dtype))
-    in_column = pattern.rmatvec(jnp.ones((plan.rows, 1), dtype))
+    by_row, by_column = (jnp.ones((size, 1), dtype) for size in (plan.rows, plan.columns))
+    in_row, in_column = plan.columns * by_row, plan.rows * by_column
+    if thorough or plan.pattern is not None or len(magnitudes.stacked()) == 1:
+        pattern = magnitudes.map_entries(jnp.sign)
+        in_row, in_column = pattern.matvec(by_column), pattern.rmatvec(by_row)
 
     def balance(counts: Array, sums: Array) -> Array:
         return jnp.where(sums > 0, counts / sums, 1)
@@ -53,24 +79,33 @@ def _equilibrate(form: Form) -> tuple[Array, Array]:
         new_column = balance(in_column, magnitudes.rmatvec(new_row))
         change = largest(jnp.maximum(new_column / column, column / new_column))
         row, column = select(unsettled, (new_row, new_column), (row, column))
-        return row, column, unsettled & (change > 1.3), passes + 1
+        return row, column, unsettled & (change > _SETTLED), passes + 1
 
     ones = (jnp.ones_like(in_row), jnp.ones_like(in_column), jnp.ones(in_row.shape[-1], bool))
-    row, column, _, _ = lax.while_loop(
-        lambda s: s[2].any() & (s[3] < _MOST_PASSES), sweep, (*ones, 0)
-    )
+    if thorough:
+        row, column, _, _ = lax.while_loop(
+            lambda s: s[2].any() & (s[3] < _MOST_PASSES), sweep, (*ones, 0)
+        )
+    else:
+        row, column, _, _ = sweep((by_row, by_column, jnp.ones(1, bool), 0))
     return row, join(column, 1 / row[plan.equalities :])
 
 
-def measure(form: Form) -> Scales:
-    row, column = _equilibrate(form)
-    # Bounds that the origin meets may be huge and never bind, so they do not set the size.
-    nearest = form.clip(jnp.zeros_like(form.c))
-    forced = jnp.maximum(norm(nearest / column), norm(row * form.b))
-    closest = total(
-        largest(jnp.where(side.present & (side.bound != 0), column / jnp.abs(side.bound), 0))
-        for side in form.sides
+def measure(form: Form, thorough: bool) -> Scales:
+    row, column = _equilibrate(form, thorough)
+
+    def inverse(a: Array) -> Array:
+        return jnp.where(a != 0, 1 / jnp.abs(a), 0)
+
+    b, c = jnp.abs(row * form.b), jnp.abs(jnp.where(form.fixed, 0, column * form.c))
+    nearest = jnp.abs(form.clip(jnp.zeros((len(c), 1), c.dtype))) / column
+    closeness = total(column * inverse(side.bound) for side in form.sides)
+    most_b, most_nearest, dual, b_closeness, bound_closeness, c_closeness = sums_and_peaks(
+        [], [b, nearest, c, inverse(b), closeness, inverse(c)]
     )
-    primal = positive_or(forced, 1 / positive_or(closest, 1))
-    dual = positive_or(norm(jnp.where(form.fixed, 0, column * form.c)), 1)
-    return Scales(row, column, primal, dual)
+    least_primal = 1 / positive_or(jnp.maximum(b_closeness, bound_closeness), 1)
+    # Bounds that the origin meets may be huge and never bind, so they do not set the size.
+    primal = positive_or(jnp.maximum(most_b, most_nearest), least_primal)
+    return Scales(
+        row, column, primal, positive_or(dual, 1), least_primal, 1 / positive_or(c_closeness, 1)
+    )

@@ -2,113 +2,106 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlp._core.form import Constraints
-from jaxlp._lanes import join, positive_or, select
-from jaxlp._reductions import dot, norm
+from jaxlp._gram.interface import Pivots
+from jaxlp._lanes.ops import join, positive_or, spread
 
-# (primal, dual) ↦ (dz, du). None is a zero dual side.
-System = Callable[[Array, Array | None], tuple[Array, Array]]
+# (primal, dual) ↦ (dz, du). One side may be None, for zero.
+Solve = Callable[[Any, Any], tuple[Array, Array]]
 
-_MOST_REFINEMENTS = 12
+# By columns, a row with no slack to move is held by a penalty. Its give is eps to one of these
+# powers. The softer keeps the factor better conditioned, and leaves more to refinement.
+STIFF, SOFT = 0.5, 0.2
 
 
-def factor_system(A: Constraints, d: Array, *, drop: bool = False, soft: bool = False) -> System:
+class System(NamedTuple):
+    solve: Solve
+    compact: bool = False  # repeated solves are compiled once, in a loop, though that is slower
+
+    def solve_each(self, sides: Sequence[tuple[Any, Any]]) -> list[tuple[Array, Array]]:
+        if not self.compact:
+            return [self.solve(*pair) for pair in sides]
+        lanes = max(side.shape[-1] for pair in sides for side in pair if side is not None)
+
+        def stacked(arrays: Sequence[Array | None]) -> Array:
+            zeros = jnp.zeros_like(next(a for a in arrays if a is not None))
+            return jnp.stack([spread(zeros if a is None else a, lanes) for a in arrays])
+
+        solutions = lax.map(
+            lambda pair: self.solve(*pair), [*map(stacked, zip(*sides, strict=True))]
+        )
+        return list(zip(*solutions, strict=True))
+
+
+def gram_solver(
+    A: Constraints,
+    d: Array,
+    pivots: Pivots,
+    *,
+    give: Array | None = None,
+    penalty: float | None = STIFF,
+    passes: int = 2,
+) -> Solve:
     """A weight of zero holds its variable still.
 
-    `drop` is the Gram factor's. `soft` is for weights that already span many orders of magnitude:
-    it keeps the factor better conditioned, and leaves more for `refine` to do.
+    Args:
+        give: the weight of a further slack on each row that has none to move, which is left out of dz.
+        penalty: `STIFF` or `SOFT`, or None if every row is sure to have a slack or some give.
+        passes: by columns, the first loses du to cancellation in the stiff rows.
     """
-    if not A.plan.by_columns:
-        return _by_rows(A, d, drop)
-    return _by_columns(A, d, drop, float(jnp.finfo(d.dtype).eps) ** (0.2 if soft else 0.5))
+    slack = A.on_rows(d)
+    e = slack if give is None else positive_or(slack, give)
+    if A.plan.by_columns:
+        return _by_columns(A, d, e, pivots, penalty, passes)
+    solve_gram = A.A.factor(d[: A.plan.columns], e, pivots)
 
-
-def _by_rows(A: Constraints, d: Array, drop: bool) -> System:
-    solve_gram = A.A.factor(d[: A.plan.columns], A.on_rows(d), drop)
-
-    def solve(primal: Array, dual: Array | None) -> tuple[Array, Array]:
-        du = solve_gram(primal if dual is None else primal + A.matvec(d * dual))
-        return d * (A.rmatvec(du) if dual is None else A.rmatvec(du) - dual), du
+    def solve(primal: Array | None, dual: Array | None) -> tuple[Array, Array]:
+        if dual is None:
+            du = solve_gram(primal)
+            return d * A.rmatvec(du), du
+        du = solve_gram(A.matvec(d * dual) + (0 if primal is None else primal))
+        return d * (A.rmatvec(du) - dual), du
 
     return solve
 
 
-def _by_columns(A: Constraints, d: Array, drop: bool, give: float) -> System:
-    """Eliminates du instead: (D(1/d) + Aᵀ·D(1/e)·A)·dx = …, with e the slacks' weights."""
+def _by_columns(
+    A: Constraints, d: Array, e: Array, pivots: Pivots, penalty: float | None, passes: int
+) -> Solve:
+    """Eliminates du instead: (D(1/d) + Aᵀ·D(1/e)·A)·dx = …, with e the rows' weights."""
     n, limits = A.plan.columns, jnp.finfo(d.dtype)
-    e, moving = A.on_rows(d), d[:n] > 0
-    squares = A.A.map_entries(jnp.square)
+    moving, has_slack = d[:n] > 0, A.on_rows(d) > 0
     curvature = 1 / positive_or(d[:n], float(limits.tiny) ** 0.5)
-    # A row with no slack to move is held by a penalty that outweighs the rest; callers refine.
-    others = curvature + squares.rmatvec(1 / positive_or(e, jnp.inf))
-    penalty = give * squares.matvec(jnp.where(moving, 1 / others, 0))
-    stiffness = 1 / positive_or(e, positive_or(penalty, jnp.inf))
-    solve_gram = A.A.transpose().factor(stiffness, curvature, drop)
+    if penalty is not None:
+        squares = A.A.map_entries(jnp.square)
+        others = curvature + squares.rmatvec(1 / positive_or(e, jnp.inf))
+        softness = squares.matvec(jnp.where(moving & (others > 0), 1 / others, 0))
+        e = positive_or(e, float(limits.eps) ** penalty * softness)
+    stiffness = 1 / positive_or(e, jnp.inf)
+    solve_gram = A.A.transpose().factor(stiffness, curvature, pivots)
 
-    def solve(primal: Array, dual: Array | None) -> tuple[Array, Array]:
+    def solve(primal: Array | None, dual: Array | None) -> tuple[Array, Array]:
+        primal = jnp.zeros_like(e) if primal is None else primal
         dual = jnp.zeros_like(d) if dual is None else dual
-        du = stiffness * primal + jnp.where(e > 0, A.on_rows(dual), 0)
-        dx, left = jnp.zeros_like(curvature), primal
-        for _ in range(2):  # the first pass loses du to cancellation in the stiff rows
+
+        def improve(_: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            dx, left, du = state
             force = jnp.where(moving, A.A.rmatvec(du) - dual[:n] - curvature * dx, 0)
             move = jnp.where(moving, solve_gram(force), 0)
             activity = A.A.matvec(move)
-            dx, left, du = dx + move, left - activity, du - stiffness * activity
-        return join(dx, jnp.where(e > 0, left, 0)[A.plan.equalities :]), du
+            return dx + move, left - activity, du - stiffness * activity
+
+        du = stiffness * primal + jnp.where(has_slack, A.on_rows(dual), 0)
+        state = spread((jnp.zeros_like(curvature), primal, du), du.shape[-1])
+        dx, left, du = (
+            improve(0, state) if passes == 1 else lax.fori_loop(0, passes, improve, state)
+        )
+        return join(dx, jnp.where(has_slack, left, 0)[A.plan.equalities :]), du
 
     return solve
-
-
-class _Search(NamedTuple):
-    """The state of conjugate gradients; `step` and `best` are pairs (dz, du)."""
-
-    current: tuple[Array, Array]
-    defect: Array
-    step: tuple[Array, Array]
-    energy: Array
-    best: tuple[Array, Array, Array]  # and its defect
-    error: Array
-
-
-def refine(
-    A: Constraints, system: System, primal: Array, dz: Array, du: Array, row: Array, goal: Array
-) -> tuple[Array, Array, Array]:
-    """Improves (dz, du) until ‖row·(primal − Ā·dz)‖∞ ≤ goal, and returns that defect too.
-
-    Conjugate gradients, preconditioned by the factor, recover the few directions that its diagonal
-    shift has damped.
-    """
-    defect = primal - A.matvec(dz)
-    error = norm(row * defect)
-
-    def iterate(state: tuple[_Search, int]) -> tuple[_Search, int]:
-        search, count = state
-        gradient = system(search.defect, None)
-        energy = dot(search.defect, gradient[1])
-        z_step, u_step = (
-            g + energy / search.energy * s for g, s in zip(gradient, search.step, strict=True)
-        )
-        response = A.matvec(z_step)
-        length = energy / dot(u_step, response)
-        current = (search.current[0] + length * z_step, search.current[1] + length * u_step)
-        defect = search.defect - length * response
-        error = norm(row * defect)
-        better = (search.error > goal) & (error < 0.9 * search.error)
-        best, error = select(better, ((*current, defect), error), (search.best, search.error))
-        return _Search(current, defect, (z_step, u_step), energy, best, error), count + 1
-
-    def unfinished(state: tuple[_Search, int]) -> Array:
-        return (state[0].error > goal).any() & (state[1] < _MOST_REFINEMENTS)
-
-    def search() -> tuple[Array, Array, Array]:
-        no_step = (jnp.zeros_like(dz), jnp.zeros_like(du))
-        first = _Search((dz, du), defect, no_step, jnp.ones_like(error), (dz, du, defect), error)
-        return lax.while_loop(unfinished, iterate, (first, 0))[0].best
-
-    return lax.cond((error > goal).any(), search, lambda: (dz, du, defect))

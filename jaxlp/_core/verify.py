@@ -1,7 +1,13 @@
-"""Judges a candidate from scratch, on the user's own data: nothing here trusts the iteration."""
+"""Judges a candidate from scratch, on the user's own data: nothing here trusts the iteration.
+
+A candidate *passes* if it meets the tolerance. It is *sharp* if each row and column also holds to
+the rounding error of its own terms, so that no scale, however wild, can have hidden a fault.
+Each error is a multiple of what is allowed, so that at most 1 passes.
+"""
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,201 +15,236 @@ from jax import Array
 
 from jaxlp._core.form import Form, Point
 from jaxlp._core.scaling import Scales
-from jaxlp._lanes import join, positive_or, total
-from jaxlp._reductions import largest, norm, sums_and_peaks
+from jaxlp._lanes.ops import total
+from jaxlp._lanes.reductions import largest, norm, sums_and_peaks
+
+# Rounding in a huge z may reach so many tolerances of a row's unit before it could hide a violation.
+_BLIND = 100.0
+# A bound this many times farther away than z is large cannot account for a reduced cost.
+_REMOTE = 1e3
+# Near zero, the gap is relative to this share of the cost's unit, or to 1 if that is less.
+_LEAST_COST = 1e-2
+# Rounding may leave the objective uncertain by so many tolerances, or by this relative error.
+_MOST_NOISE, _NOISE_ALWAYS_ALLOWED = 10.0, 1e-6
+# At a central point, a residual times the variable that it acts on must be below this share of μ,
+# and so must its rounding error.
+_LOCAL_RESIDUAL, _LOCAL_NOISE = 1e-4, 1e-2
 
 
 class Precision(NamedTuple):
     tol: Array
-    rounding: float  # relative error of a sum in the working precision
-    data: float  # relative error of the data as given
+    eps: float  # of the working precision
+    data: float  # the relative error of the data as given
 
     @property
-    def ray(self) -> float:
-        """The relative error allowed in a certificate."""
-        return self.rounding**0.75
+    def rounding(self) -> float:
+        """The relative error of a sum."""
+        return 16 * self.eps
+
+    @property
+    def sharp(self) -> float:
+        """The relative error that one solve with a fair basis leaves."""
+        return max(512 * self.eps, self.data / 100)
+
+    @property
+    def disagreement(self) -> float:
+        """By how much rounding the data can set dependent rows apart."""
+        return 4 * self.data
+
+    @property
+    def coarse(self) -> bool:
+        return self.data > self.rounding
+
+
+class Rows(NamedTuple):
+    """The primal half of a verdict."""
+
+    z: Array  # within its bounds, with the slacks that x implies
+    violation: Array
+    terms: Array
+    failing: Array  # the violations of the rows that do not pass
+    relative: Array
+    error: Array
+    sharp: Array
+    blind: Array  # z is so large that rounding could hide an infeasibility
 
 
 class Verdict(NamedTuple):
-    """Each error is a multiple of what is allowed, so that at most 1 passes."""
-
-    z: Array
-    u: Array
+    rows: Rows
     v: Array
+    cost: Array
     residuals: Array  # the three relative figures reported to the user
-    primal_error: Array
     error: Array
-    violations: Array  # the residuals of the rows that fail
-    needs_feasibility: Array  # z is so large that rounding could hide an infeasibility
+    sharp: Array
 
 
 def _ratio(residual: Array, allowed: Array) -> Array:
     return jnp.where(residual == 0, 0, jnp.abs(residual) / allowed)
 
 
-def _allowance(precision: Precision, unit: Array, terms: Array, data: Array) -> Array:
-    """The residual allowed in each equation, before rounding in its own terms.
+def _worst(*errors: Array) -> Array:
+    worst = functools.reduce(jnp.maximum, errors)
+    return jnp.where(jnp.isfinite(worst), worst, jnp.inf)
 
-    The least of three measures: the equilibrated problem's, the user's, and, where the equation has
-    data, its own terms'. So a part of the problem in tiny units is still solved.
+
+def _allowances(
+    precision: Precision, unit: Array, trusted: Array, terms: Array, data: Array
+) -> tuple[Array, Array]:
+    """The residual allowed in each equation, apart from rounding in its terms; and its own size.
+
+    It is the least of three measures: the equilibrated problem's, the equation's own, and the
+    user's. So a part of the problem in tiny units is still solved.
     """
-    own = jnp.where(data != 0, terms, jnp.inf)
+    own = terms + jnp.where(data == 0, trusted, 0)
     strictest = jnp.minimum(jnp.minimum(unit, own), 1 + norm(data))
-    return (
-        precision.tol * strictest
-        + jnp.minimum(precision.tol, max(precision.rounding, 4 * precision.data)) * unit
+    floor = jnp.minimum(precision.tol, max(precision.rounding, precision.disagreement))
+    return precision.tol * strictest + floor * trusted, own
+
+
+def judge_rows(form: Form, scales: Scales, precision: Precision, z: Array, b_shift: Array) -> Rows:
+    """`b_shift` is the disagreement between dependent rows. It counts in the reported residual."""
+    A, claimed = form.A, form.clip(z)
+    x = claimed[: A.plan.columns]
+    activity = A.A.matvec(x)
+    z = form.stored(form.clip(A.with_slacks(x, activity)))
+    violation = form.stored(form.b + b_shift - activity - A.on_rows(z))
+    terms, slack = form.stored(form.row_terms(z)), jnp.abs(A.on_rows(z))
+    unit = jnp.maximum(scales.primal / scales.row, slack)
+    allowed, own = _allowances(
+        precision, unit, scales.trusted_z(1 / scales.row), terms, jnp.abs(form.b) + slack
     )
-
-
-def _off_centre(form: Form, scales: Scales, point: Point, mu: Array) -> Array:
-    """How far, relatively, the products are from μ and the gaps from the bounds' distances."""
-    errors = (
-        jnp.where(side.present, jnp.abs(gap * dual / mu - 1), 0)
-        + jnp.abs(residual) / (gap + scales.z_unit())
-        for side, gap, dual, residual in zip(
-            form.sides, point.gaps, point.duals, form.bound_residuals(point), strict=True
+    allowed += precision.rounding * terms
+    # A resting slack claims that its row binds.
+    off_claim = jnp.abs(violation) + jnp.abs(A.on_rows(z) - A.on_rows(claimed))
+    sharply = jnp.minimum(precision.sharp * own + precision.disagreement * terms, allowed)
+    bluntness = form.stored(
+        jnp.where(
+            precision.rounding * terms > _BLIND * precision.tol * unit, jnp.inf, off_claim - sharply
         )
     )
-    return largest(total(errors))
+    worst, size, blunt = sums_and_peaks([], [jnp.abs(violation - b_shift), terms, bluntness])
+    relative, errors = worst / (1 + size), _ratio(violation, allowed)
+    return Rows(
+        z,
+        violation,
+        terms,
+        jnp.where(errors > 1, violation, 0),
+        relative,
+        _worst(largest(errors), relative / precision.tol, 0 * size),
+        (blunt <= 0) & (relative <= precision.tol),
+        jnp.isposinf(blunt),
+    )
 
 
-def judge(
+class _Columns(NamedTuple):
+    v: Array
+    terms: Array
+    allowed: Array
+    own: Array
+
+
+def _columns(form: Form, scales: Scales, precision: Precision, u: Array) -> _Columns:
+    terms = form.stored(jnp.abs(form.c) + form.A.absolute().rmatvec(jnp.abs(u)))
+    allowances = _allowances(precision, scales.v_unit(), scales.trusted_v(), terms, form.c)
+    return _Columns(form.stored(form.reduced_costs(u)), terms, *allowances)
+
+
+def judge_optimum(
     form: Form,
     scales: Scales,
     precision: Precision,
-    offset: Array,
-    z: Array,
+    rows: Rows,
     u: Array,
     b_shift: Array,
-    central: tuple[Point, Array] | None,
+    offset: Array,
 ) -> Verdict:
-    """Tests optimality or, given an iterate and μ in `central`, that it is that central point.
-
-    `b_shift` is the disagreement between dependent rows. It counts as a violation, but not in the
-    gap, where its price would be the arbitrary part of u.
-    """
-    A, magnitudes, tol, n = form.A, form.A.absolute(), precision.tol, form.A.plan.columns
-    x = form.clip(z)[:n]
-    activity = A.A.matvec(x)
-    z = form.clip(A.with_slacks(x, activity))
-    violation = form.b - activity - A.on_rows(z)
-    row_terms = jnp.abs(form.b) + magnitudes.matvec(jnp.abs(z))
-    row_unit = jnp.maximum(scales.primal / scales.row, jnp.abs(A.on_rows(z)))
-    row_allowed = _allowance(precision, row_unit, row_terms, form.b - A.on_rows(z))
-    row_errors = _ratio(violation, row_allowed + precision.rounding * row_terms)
-    mispricing, worst_violation, row_size, row_error, row_spread = sums_and_peaks(
-        [u * (violation + b_shift)],
-        [jnp.abs(violation), row_terms, row_errors, row_terms / row_unit],
+    (v, terms, allowed, own), z, tol = _columns(form, scales, precision, u), rows.z, precision.tol
+    # A huge u earns no more allowance for its rounding than the costs themselves can justify.
+    most_rounding = _BLIND * tol * scales.trusted_v() + precision.rounding * jnp.abs(form.c)
+    rounding = jnp.minimum(precision.rounding * terms, most_rounding)
+    # A reduced cost that faces no bound, or only a remote one, is a dual residual.
+    distance = jnp.abs(z - form.bound_facing(v))
+    remote = distance > _REMOTE * (jnp.abs(z) + scales.trusted_z())
+    unpriced = jnp.where(remote, v, 0)
+    slackness = jnp.maximum(jnp.abs(v) - rounding, 0) * jnp.where(remote, jnp.abs(z), distance)
+    # A slack that `judge_rows` found to bind may be a rounding error away from its limit.
+    slip = (precision.sharp + precision.disagreement) * rows.terms[form.A.plan.equalities :]
+    away = distance > jnp.pad(slip, ((form.A.plan.columns, 0), (0, 0)))
+    wrong = jnp.where(away, jnp.abs(v), -jnp.abs(v)) + precision.eps * terms
+    bluntness = jnp.where(
+        form.fixed, 0, wrong - jnp.minimum(precision.sharp * own, allowed + rounding)
     )
-
-    v = form.c - A.rmatvec(u)
-    column_terms = jnp.abs(form.c) + magnitudes.rmatvec(jnp.abs(u))
-    if central is None:
-        # A reduced cost that faces no bound, or only a remote one, is a dual residual.
-        distance = jnp.abs(z - form.bound_facing(v))
-        remote = distance > 1e3 * (jnp.abs(z) + scales.z_unit())
-        unpriced = jnp.where(remote, v, 0)
-        lever = jnp.where(remote, jnp.abs(z), distance)
-        rounding = jnp.minimum(precision.rounding * column_terms, 100 * tol * scales.v_unit())
-        sums = [
-            jnp.abs(v) * lever,
+    slackness, unpriced, bluntness = map(form.stored, (slackness, unpriced, bluntness))
+    gap, cost, cost_terms, mispricing, noise, worst, size, blunt = sums_and_peaks(
+        [
+            slackness,
             form.c * z,
             jnp.abs(form.c * z),
-            rounding * (lever + jnp.abs(z)),
-        ]
-    else:
-        unpriced = jnp.where(form.fixed, 0, v - form.net_dual(central[0].duals))
-        rounding, sums = precision.rounding * column_terms + tol * total(central[0].duals), []
-    column_allowed = _allowance(precision, scales.v_unit(), column_terms, form.c) + rounding
-    *gap_parts, worst_unpriced, column_size, dual_error = sums_and_peaks(
-        sums, [jnp.abs(unpriced), column_terms, _ratio(unpriced, column_allowed)]
-    )
-
-    if central is None:
-        slackness, cost, cost_terms, gap_rounding = gap_parts
-        gap, cost_unit = slackness + jnp.abs(mispricing), scales.primal * scales.dual
-        objective = jnp.minimum(jnp.abs(cost), jnp.abs(cost + offset))
-        gap_rounding = jnp.minimum(
-            gap_rounding + precision.rounding * cost_unit, 10 * tol * (cost_unit + cost_terms)
-        )
-        gap_error = _ratio(gap, tol * (objective + jnp.minimum(1, 1e-2 * cost_unit)) + gap_rounding)
-        gap = gap / (1 + objective + gap_rounding / tol)
-    else:
-        gap = _off_centre(form, scales, *central)
-        gap_error = gap / tol
-
-    primal, dual = worst_violation / (1 + row_size), worst_unpriced / (1 + column_size)
-    primal_error = jnp.maximum(row_error, primal / tol)
-    error = jnp.maximum(jnp.maximum(primal_error, dual_error), jnp.maximum(gap_error, dual / tol))
-    usable = jnp.isfinite(error + row_size + column_size)
-    return Verdict(
-        z,
-        u,
-        v,
-        jnp.stack(jnp.broadcast_arrays(primal, dual, gap)),
-        jnp.where(usable, primal_error, jnp.inf),
-        jnp.where(usable, error, jnp.inf),
-        jnp.where(row_errors > 1, violation, 0),
-        precision.rounding * row_spread > 100 * tol,
-    )
-
-
-def _proves(
-    precision: Precision, violation: Array, size: Array, margin: Array, terms: Array, reach: Array
-) -> Array:
-    """Whether a ray holds to rounding, and wins by more than rounding could explain.
-
-    Its violation, times any solution up to a large multiple of `reach`, must not cancel the margin.
-    """
-    return (
-        (violation <= precision.ray * size)
-        & (violation * reach <= precision.ray**0.6 * margin)
-        & (margin > max(precision.ray, 4 * precision.data) * terms)
-    )
-
-
-def _normalised(ray: Array) -> Array:
-    return ray / positive_or(norm(ray), 1)
-
-
-def farkas_ray(form: Form, scales: Scales, precision: Precision, u: Array) -> tuple[Array, Array]:
-    """u as a proof of infeasibility, bᵀy > max (Āᵀy)ᵀz over the bounds, and whether it is one."""
-    slack_costs = join(jnp.zeros((form.A.plan.columns, 1), u.dtype), -u[form.A.plan.equalities :])
-    # A multiplier whose sign needs an absent limit is dropped.
-    barred = form.A.on_rows(jnp.isinf(form.bound_facing(slack_costs)))
-    y = _normalised(jnp.where(barred, 0, u))
-    w = form.A.rmatvec(y)
-    size = norm(y / scales.row)
-    bound = form.bound_facing(-w)
-    # Rounding error in w must not be multiplied by a huge bound.
-    noise = (jnp.abs(w) * scales.column <= precision.ray * size) & (
-        jnp.abs(bound) > 1e3 * scales.z_unit()
-    )
-    unbounded = jnp.isinf(bound) | noise
-    reached = jnp.where(unbounded, 0, bound)
-    forced, forced_terms, allowed, allowed_terms, violation = sums_and_peaks(
-        [
-            form.b * y,
-            jnp.abs(form.b * y),
-            w * reached,
-            form.A.absolute().rmatvec(jnp.abs(y)) * jnp.abs(reached),
+            u * rows.violation,
+            jnp.abs(u) * (precision.eps * rows.terms + jnp.abs(b_shift)),
         ],
-        [jnp.where(unbounded, jnp.abs(w) * scales.column, 0)],
+        [jnp.abs(unpriced), terms, bluntness],
     )
-    margin, terms = forced - allowed, forced_terms + allowed_terms
-    return y, _proves(precision, violation, size, margin, terms, scales.primal)
+
+    objective = jnp.minimum(jnp.abs(cost), jnp.abs(cost + offset))
+    least = scales.least_primal * scales.least_dual
+    scale = objective + jnp.minimum(1, _LEAST_COST * scales.primal * scales.dual)
+    inherent = (
+        precision.rounding * cost_terms + jnp.minimum(tol, precision.eps**0.5) * _LEAST_COST * least
+    )
+    # The gap is only known to within `noise`, so too much of that fails, whatever the gap seems.
+    most_noise = jnp.maximum(_MOST_NOISE * tol, _NOISE_ALWAYS_ALLOWED) * scale + inherent
+    excused = inherent + jnp.minimum(precision.rounding / precision.eps * noise, most_noise)
+    gap = gap + jnp.abs(mispricing)
+    dual, relative_gap = worst / (1 + size), gap / (1 + objective + excused / tol)
+    overall = _worst(dual / tol, _ratio(gap, tol * scale + excused), _ratio(noise, most_noise))
+    error = _worst(overall, rows.error, largest(_ratio(unpriced, allowed + rounding)))
+    residuals = jnp.stack(jnp.broadcast_arrays(rows.relative, dual, relative_gap))
+    return Verdict(rows, v, cost, residuals, error, (overall <= 1) & rows.sharp & (blunt <= 0))
 
 
-def improving_ray(
-    form: Form, scales: Scales, precision: Precision, z: Array
-) -> tuple[Array, Array]:
-    """z as a direction that keeps the constraints and lowers the cost, and whether it is one."""
-    cone, n = form.variant(recession=True), form.A.plan.columns
-    x = _normalised(cone.clip(z)[:n])
-    activity = form.A.A.matvec(x)
-    ray = cone.clip(form.A.with_slacks(x, activity))
-    violation = norm(scales.row * (activity + form.A.on_rows(ray)))
-    cost, terms, size = sums_and_peaks(
-        [form.c * ray, jnp.abs(form.c * ray)], [jnp.abs(ray / scales.column)]
+def judge_centre(
+    form: Form, scales: Scales, precision: Precision, rows: Rows, point: Point, mu: Array
+) -> Verdict:
+    """Whether `point` is the central point for μ.
+
+    Its residuals must also be small beside μ itself. Otherwise they, and not the problem, would
+    be what holds it off the boundary or from infinity, and its derivative would be theirs.
+    """
+    (v, terms, allowed, _), tol = _columns(form, scales, precision, point.u), precision.tol
+    unpriced = form.dual_residual(point)
+    allowed += precision.rounding * terms + tol * total(point.duals)
+    pairs = list(zip(form.sides, point.gaps, point.duals, form.bound_residuals(point), strict=True))
+    off_centre = total(
+        jnp.where(side.present, jnp.abs(gap * dual / mu - 1), 0)
+        + jnp.abs(r) / (gap + scales.z_unit())
+        for side, gap, dual, r in pairs
     )
-    return x, _proves(precision, violation, size, -cost, terms, scales.dual)
+
+    def local(residual: Array, terms: Array, lever: Array) -> Array:
+        real = jnp.maximum(jnp.abs(residual) - precision.rounding * terms, 0)
+        return (
+            jnp.maximum(real / _LOCAL_RESIDUAL, precision.eps * terms / _LOCAL_NOISE) * lever / mu
+        )
+
+    gaps = (jnp.where(side.present, gap, jnp.inf) for side, gap, _, _ in pairs)
+    room = functools.reduce(jnp.minimum, gaps, jnp.abs(rows.z) + scales.trusted_z())
+    # A row's price is at least a typical one, unless its slack has room to spare.
+    price = jnp.abs(point.u) + jnp.minimum(
+        scales.trusted_v(1 / scales.row), mu / form.A.on_rows(room)
+    )
+    cost, worst, size, error, gap, local_dual, local_primal = sums_and_peaks(
+        [form.c * rows.z],
+        [
+            jnp.abs(unpriced),
+            terms,
+            _ratio(unpriced, allowed),
+            off_centre,
+            jnp.where(form.fixed, 0, local(unpriced, terms, room)),
+            local(rows.violation, rows.terms, price),
+        ],
+    )
+    dual = worst / (1 + size)
+    error = _worst(rows.error, error, dual / tol, gap / tol, local_dual, local_primal)
+    residuals = jnp.stack(jnp.broadcast_arrays(rows.relative, dual, gap))
+    return Verdict(rows, v, cost, residuals, error, (error <= 1) & ~rows.blind)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +11,7 @@ from jax import Array
 from jaxlp._core.form import Form, Point
 from jaxlp._core.newton import Residuals
 from jaxlp._gram.cholesky import each_lane
-from jaxlp._lanes import total
+from jaxlp._lanes.ops import total
 
 
 def is_interior(form: Form, point: Point) -> Array:
@@ -21,12 +23,7 @@ def is_interior(form: Form, point: Point) -> Array:
 
 
 def w_direction(
-    form: Form,
-    point: Point,
-    residuals: Residuals,
-    primal_share: Array,
-    dual_share: Array,
-    wide: bool,
+    form: Form, point: Point, residuals: Residuals, primal_share: Any, dual_share: Any
 ) -> Point:
     """Solves W·(dz, du) = −(dual_share·D(x)v, primal_share·(Ax − b)) by LU, with λ = 1.
 
@@ -36,7 +33,7 @@ def w_direction(
     units = jnp.eye(size, dtype=point.z.dtype)[..., None]
     matrix = jax.vmap(form.A.matvec, out_axes=1)(units)
     bounds = [primal_share * residual for residual in residuals.bounds]
-    other_gaps = point.gaps[::-1] if len(form.sides) == 2 else (jnp.ones_like(point.z),)
+    other_gaps = point.gaps[::-1] if form.two_sided else (jnp.ones_like(point.z),)
     all_gaps = point.gaps[0] * other_gaps[0]
     curvature = total(dual * other for dual, other in zip(point.duals, other_gaps, strict=True))
     right = -dual_share * all_gaps * residuals.dual - total(
@@ -54,7 +51,7 @@ def w_direction(
 
     columns = (jnp.where(form.fixed, 1, curvature), jnp.where(form.fixed, 0, all_gaps), right)
     operands = (matrix, *columns, primal_share * residuals.primal)
-    solution = each_lane(solve, *(jnp.moveaxis(a, -1, 0) for a in operands), wide=wide).T
+    solution = each_lane(solve, *(jnp.moveaxis(a, -1, 0) for a in operands), wide=form.A.wide).T
     dz, du = solution[:size], solution[size:]
 
     gaps = tuple(
@@ -64,7 +61,7 @@ def w_direction(
     # The dual equation gives the net change. Of two sides, the farther one can divide by its gap.
     net = dual_share * residuals.dual - form.A.rmatvec(du)
     duals = [side.sign * net for side in form.sides]
-    if len(form.sides) == 2:
+    if form.two_sided:
         low, high = (
             -dual * (dual_share + dgap / gap)
             for gap, dual, dgap in zip(point.gaps, point.duals, gaps, strict=True)

@@ -1,9 +1,8 @@
-"""Factorisations of dense positive semidefinite matrices, of shape (m, m, lanes)."""
+"""Factorisations of dense positive semidefinite matrices, of shape (lanes, m, m)."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,19 +11,25 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxlp._gram.interface import Solve, dependence_threshold, inverse_pivot, relative_shift
-from jaxlp._lanes import positive_or
-from jaxlp._reductions import add_up
+from jaxlp._gram.interface import Pivots, Solve, dependence_threshold, inverse_pivot, relative_shift
+from jaxlp._lanes.ops import positive_or
+from jaxlp._lanes.reductions import add_up
 
 # Up to this order, elimination across the lanes beats one LAPACK call for each lane.
 LANEWISE_ORDER = 16
+# jaxlib hands a batched LAPACK call with more operations than this to its thread pool, and two such
+# calls at once can deadlock.
+_MOST_BATCHED_OPERATIONS = 190_000
+# LAPACK cannot step over a bad pivot, so a failure is retried with a shift so much larger.
+_SHIFT_GROWTH = 8
 
 
-def each_lane(function: Callable[..., Any], *arrays: Array, wide: bool) -> Any:
+def each_lane(
+    function: Callable[..., Any], *arrays: Array, wide: bool, operations: float = np.inf
+) -> Any:
     """Maps over the first axis, where length 1 means shared.
 
-    On CPU the instances go one by one: two batched LAPACK calls that run at once can deadlock
-    jaxlib's thread pool.
+    On CPU the instances go a few at a time, or one by one unless their `operations` are given.
     """
     batched = [array for array in arrays if len(array) > 1]
 
@@ -34,97 +39,123 @@ def each_lane(function: Callable[..., Any], *arrays: Array, wide: bool) -> Any:
 
     if not batched:
         return jax.tree.map(lambda result: result[None], call([]))
-    return jax.vmap(call)(batched) if wide else lax.map(call, batched)
+    lanes = len(batched[0])
+    group = lanes if wide else min(lanes, max(int(_MOST_BATCHED_OPERATIONS / operations), 1))
+    group = next(size for size in range(group, 0, -1) if lanes % size == 0)
+    if group == lanes:
+        return jax.vmap(call)(batched)
+    return lax.map(call, batched, batch_size=group if group > 1 else None)
 
 
-def diagonal_of(matrix: Array) -> Array:
+def _diagonal(matrix: Array) -> Array:
+    """Of shape (m, m, lanes)."""
     m = len(matrix)
     return lax.slice_in_dim(matrix.reshape(m * m, -1), 0, m * m, m + 1)
 
 
-def factor_dense(matrix: Array, e: Array, diagonal: Array, drop: bool, wide: bool) -> Solve:
-    """Factors matrix + D(e), given its upper triangle. Pivots are judged against `diagonal`."""
-    if len(matrix) <= LANEWISE_ORDER:
-        return _factor_lanewise(matrix, e, diagonal, drop)
-    factor, kept = each_lane(
-        partial(_cholesky, drop=drop), jnp.moveaxis(matrix, -1, 0), e.T, diagonal.T, wide=wide
-    )
+def factor_dense(
+    matrix: Array, e: Array, diagonal: Array | None, pivots: Pivots, wide: bool
+) -> Solve:
+    """Factors matrix + D(e), given its upper triangle.
 
-    def substitute(U: Array, r: Array) -> Array:
-        return solve_triangular(U.T, solve_triangular(U.T, r, lower=True), lower=True, trans=1)
+    Pivots are judged against `diagonal`, which by default is that of the sum.
+    """
+    m = matrix.shape[-1]
+    if m <= LANEWISE_ORDER and not wide:
+        matrix = jnp.moveaxis(matrix, 0, -1)
+        own = _diagonal(matrix) + e
+        return _factor_lanewise(matrix, e, own if diagonal is None else diagonal, pivots)
+    if diagonal is None:
+        diagonal = lax.slice_in_dim(matrix.reshape(-1, m * m), 0, m * m, m + 1, axis=1).T + e
+    factor, kept = _factor_stack(matrix, e.T, diagonal.T, pivots, wide)
 
     def solve(r: Array) -> Array:
         r = jnp.where(kept.T, r, 0)
         result = (
             substitute(factor[0], r)
             if len(factor) == 1
-            else each_lane(substitute, factor, r.T, wide=wide).T
+            else each_lane(substitute, factor, r.T, wide=wide, operations=m * m).T
         )
         return jnp.where(kept.T, result, 0)
 
     return solve
 
 
-def _factor_lanewise(matrix: Array, e: Array, diagonal: Array, drop: bool) -> Solve:
+def substitute(U: Array, r: Array) -> Array:
+    """(UᵀU)⁻¹r."""
+    return solve_triangular(U.T, solve_triangular(U.T, r, lower=True), lower=True, trans=1)
+
+
+def upper_factor(matrix: Array) -> Array:
+    """Transposes are already in LAPACK's column-major order."""
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
+
+
+def _factor_lanewise(matrix: Array, e: Array, diagonal: Array, pivots: Pivots) -> Solve:
     """M = L·D·Lᵀ with L⁻¹ built in place, so that a solve is two products and no loop.
 
     After step k, `work` holds L⁻¹·D(diagonal) up to column k and the Schur complement after it.
     That scaling lets one plain rank-one update do both without cancellation.
     """
-    m, dtype = len(matrix), matrix.dtype
+    m, dtype, drop = len(matrix), matrix.dtype, pivots is Pivots.DROP
     index = np.arange(m, dtype=np.uint32)[:, None]
     identity, below = (np.asarray(a, dtype)[..., None] for a in (np.eye(m), np.tri(m, k=-1)))
     floor = dependence_threshold(dtype, m) * diagonal if drop else None
     scale = positive_or(diagonal, 1)
     matrix = matrix.swapaxes(0, 1) + identity * (
-        e if drop else e + relative_shift(dtype) * diagonal
+        e if drop else e + relative_shift(dtype, pivots, False) * diagonal
     )
 
-    def with_update(k: Any, work: Array, inverse_D: Array) -> tuple[Array, ...]:
+    def update_at(k: Any, work: Array) -> Array:
+        """The multipliers, stacked on the pivot row."""
         column = work[:, k]
         inverse = inverse_pivot(column[k], None if floor is None else floor[k])
-        multipliers = jnp.where(index > k, column * inverse, 0)
         row = jnp.where(index < k, work[k], jnp.where(index == k, jnp.abs(column) + scale, column))
-        return work, jnp.where(index == k, inverse, inverse_D), multipliers, row
+        return jnp.stack([jnp.where(index > k, column * inverse, 0), row])
 
-    def eliminate(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        work, inverse_D, multipliers, row = state
-        return with_update(k, work - multipliers[:, None] * row, inverse_D)
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        work, (multipliers, row) = state
+        work = work - multipliers[:, None] * row
+        return work, update_at(k, work)
 
-    first = with_update(0, matrix, jnp.zeros_like(matrix[0]))
-    work, inverse_D, _, _ = lax.fori_loop(jnp.uint32(1), jnp.uint32(m), eliminate, first)
+    work, _ = lax.fori_loop(jnp.uint32(1), jnp.uint32(m), eliminate, (matrix, update_at(0, matrix)))
+    inverse_D = inverse_pivot(_diagonal(work), floor)
     inverse_L = jnp.where(below > 0, work * jnp.where(inverse_D != 0, 1 / scale, 0), identity)
     return lambda r: add_up(inverse_L * (inverse_D * add_up(inverse_L * r, axis=1))[:, None])
 
 
-def _cholesky(matrix: Array, e: Array, diagonal: Array, drop: bool) -> tuple[Array, Array]:
-    """The upper factor of one matrix, and the rows that it covers."""
-    identity = jnp.eye(len(matrix), dtype=bool)
+def _factor_stack(
+    matrices: Array, e: Array, diagonal: Array, pivots: Pivots, wide: bool
+) -> tuple[Array, Array]:
+    """The upper factors, and the rows that each covers. All arrays have the lanes first."""
+    (_, m), dtype, drop = diagonal.shape, matrices.dtype, pivots is Pivots.DROP
+    identity, least_shift = jnp.eye(m, dtype=bool), relative_shift(dtype, pivots, wide)
+
+    def attempt(kept: Array, shift: Array) -> Array:
+        added = jnp.where(kept, e + shift[:, None] * diagonal, 1)
+        covered = jnp.where(kept[:, None] & kept[..., None], matrices, 0) if drop else matrices
+        shifted = covered + jnp.where(identity, added[:, None], 0)
+        return each_lane(upper_factor, shifted, wide=wide, operations=m**3)
+
+    def failed(factor: Array, shift: Array) -> Array:
+        return jnp.isnan(factor[:, -1, -1]) & (shift < 1) & jnp.isfinite(diagonal).all(axis=1)
 
     def factor_rows(kept: Array) -> tuple[Array, Array]:
-        def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            shift = state[1]
-            shifted = jnp.where(
-                identity, jnp.where(kept, matrix + (e + shift * diagonal), 1), matrix
-            )
-            if drop:
-                shifted = jnp.where(identity | (kept & kept[:, None]), shifted, 0)
-            # Transposes are already in LAPACK's column-major order.
-            return lax.linalg.cholesky(shifted.T, symmetrize_input=False).T, 16 * shift
+        def retry(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            shift = jnp.where(failed(*state), _SHIFT_GROWTH * state[1], state[1])
+            return attempt(kept, shift), shift
 
-        # LAPACK cannot step over a bad pivot, so a failure is retried with a larger shift.
-        first = attempt((matrix, jnp.asarray(relative_shift(matrix.dtype), matrix.dtype)))
-        return lax.while_loop(lambda s: jnp.isnan(s[0][-1, -1]) & (s[1] < 1), attempt, first)
+        shift = jnp.full(len(diagonal), least_shift, dtype)
+        first = attempt(kept, shift), shift
+        if wide and pivots is Pivots.BOLD:
+            return first
+        return lax.while_loop(lambda state: failed(*state).any(), retry, first)
 
     kept = diagonal > 0
-    factor, next_shift = factor_rows(kept)
+    factor, shift = factor_rows(kept)
     if not drop:
         return factor, kept
-    threshold = (
-        dependence_threshold(matrix.dtype, len(matrix))
-        * next_shift
-        / (16 * relative_shift(matrix.dtype))
-    )
-    independent = jnp.diagonal(factor) ** 2 > threshold * diagonal
-    factor = lax.cond(independent.all(), lambda: factor, lambda: factor_rows(kept & independent)[0])
-    return factor, kept & independent
+    threshold = dependence_threshold(dtype, m) * shift[:, None] / least_shift
+    kept_too = kept & (jnp.diagonal(factor, axis1=1, axis2=2) ** 2 > threshold * diagonal)
+    factor = lax.cond((kept_too == kept).all(), lambda: factor, lambda: factor_rows(kept_too)[0])
+    return factor, kept_too

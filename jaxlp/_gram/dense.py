@@ -1,60 +1,133 @@
-"""The Gram back end for a dense matrix."""
+"""The Gram back ends for a dense matrix."""
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxlp._gram.cholesky import LANEWISE_ORDER, diagonal_of, each_lane, factor_dense
-from jaxlp._gram.interface import Solve
-from jaxlp._reductions import add_up
+from jaxlp._gram.cholesky import LANEWISE_ORDER, factor_dense
+from jaxlp._gram.interface import Pivots, Solve
+from jaxlp._lanes.ops import stored, take
+from jaxlp._lanes.reductions import add_up
+
+# The largest table of a shared matrix's row products that is worth keeping in the cache.
+_MOST_PAIR_ENTRIES = 300_000
 
 
-@dataclasses.dataclass(frozen=True)
-class DenseGram:
-    values: Array  # (m, n, lanes)
+def _triangle(m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The row and column of each entry of the upper triangle, and its place among those."""
+    first, second = np.array(np.triu_indices(m), np.int32)
+    place = np.zeros((m, m), np.int32)
+    place[first, second] = np.arange(len(first))
+    return first, second, place
+
+
+class _Dense:
     wide: bool
 
-    @property
-    def _shared(self) -> bool:
-        return self.values.shape[-1] == 1
+    def product(self, d: Array) -> Array:
+        """A·D(d)·Aᵀ, of shape (lanes, m, m). Only its upper triangle is sure to be set."""
+        raise NotImplementedError
+
+    def factor(self, d: Array, e: Array, pivots: Pivots) -> Solve:
+        if not len(e):
+            return lambda r: r
+        return factor_dense(self.product(d), e, None, pivots, self.wide)
+
+
+class SharedGram(_Dense):
+    """One matrix for all the lanes."""
+
+    def __init__(self, A: Array, wide: bool) -> None:
+        self.A, self.wide = A, wide
 
     def matvec(self, x: Array) -> Array:
-        if not self._shared:
-            return add_up(self.values * x, axis=1)
-        return self.values[..., 0] @ x
+        return self.A @ x
 
     def rmatvec(self, u: Array) -> Array:
-        if not self._shared:
-            return add_up(self.values * u[:, None])
         if u.shape[-1] == 1:  # reads A in its own order, with no transposed copy
-            return (u[:, 0] @ self.values[..., 0])[:, None]
-        return self.values[..., 0].T @ u
+            return (u[:, 0] @ self.A)[:, None]
+        return self.A.T @ u
 
-    def map_entries(self, function: Callable[[Array], Array]) -> DenseGram:
-        return DenseGram(function(self.values), self.wide)
+    def map_entries(self, function: Callable[[Array], Array]) -> SharedGram:
+        return SharedGram(function(self.A), self.wide)
 
-    def transpose(self) -> DenseGram:
-        return DenseGram(self.values.swapaxes(0, 1), self.wide)
+    def transpose(self) -> SharedGram:
+        return SharedGram(self.A.T, self.wide)
+
+    def stacked(self) -> Array:
+        return self.A[None]
 
     def product(self, d: Array) -> Array:
-        """A·D(d)·Aᵀ, of shape (m, m, lanes)."""
-        A = self.values
-        m = len(A)
-        if m <= LANEWISE_ORDER and self._shared and d.shape[-1] > 1:
-            return (A[:, None, :, 0] * A[None, :, :, 0]) @ d
-        if m <= LANEWISE_ORDER and not self._shared:
-            return add_up((A * d)[:, None] * A, axis=2)
-        products = each_lane(
-            lambda A, d: (A * d) @ A.T, jnp.moveaxis(A, -1, 0), d.T, wide=self.wide
-        )
-        return jnp.moveaxis(products, 0, -1)
+        A, (m, n) = self.A, self.A.shape
+        if d.shape[-1] == 1 or m * m * n > 2 * _MOST_PAIR_ENTRIES:
+            return (A * d.T[:, None]) @ A.T
+        first, second, place = _triangle(m)  # for every lane, as a single matrix product
+        return jnp.moveaxis(take(((take(A, first) * take(A, second)) @ d), place), -1, 0)
 
-    def factor(self, d: Array, e: Array, drop: bool) -> Solve:
-        if not len(self.values):
-            return lambda r: r
-        matrix = self.product(d)
-        return factor_dense(matrix, e, diagonal_of(matrix) + e, drop, self.wide)
+
+class LanewiseGram(_Dense):
+    """A small matrix for each lane, of shape (m, n, lanes)."""
+
+    wide = False
+
+    def __init__(self, A: Array) -> None:
+        self.A = A
+
+    def matvec(self, x: Array) -> Array:
+        return add_up(self.A * x, axis=1)
+
+    def rmatvec(self, u: Array) -> Array:
+        return add_up(self.A * u[:, None])
+
+    def map_entries(self, function: Callable[[Array], Array]) -> LanewiseGram:
+        return LanewiseGram(function(self.A))
+
+    def transpose(self) -> LanewiseGram:
+        return LanewiseGram(self.A.swapaxes(0, 1))
+
+    def stacked(self) -> Array:
+        return jnp.moveaxis(self.A, -1, 0)
+
+    def product(self, d: Array) -> Array:
+        first, second, place = _triangle(len(self.A))
+        pairs = add_up(take(stored(self.A * d), first) * take(self.A, second), axis=1)
+        return jnp.moveaxis(take(stored(pairs), place), -1, 0)
+
+
+class StackedGram(_Dense):
+    """A larger matrix for each lane, of shape (lanes, m, n)."""
+
+    def __init__(self, A: Array, wide: bool, transposed: Array | None = None) -> None:
+        self.A, self.wide = A, wide
+        self._transposed = A.swapaxes(1, 2) if transposed is None else transposed
+
+    def matvec(self, x: Array) -> Array:
+        return jnp.einsum("lij,lj->li", self.A, x.T).T
+
+    def rmatvec(self, u: Array) -> Array:
+        return jnp.einsum("lij,li->lj", self.A, u.T).T
+
+    def map_entries(self, function: Callable[[Array], Array]) -> StackedGram:
+        return StackedGram(function(self.A), self.wide)
+
+    def transpose(self) -> StackedGram:
+        return StackedGram(self._transposed, self.wide, self.A)
+
+    def stacked(self) -> Array:
+        return self.A
+
+    def product(self, d: Array) -> Array:
+        return (self.A * d.T[:, None]) @ self._transposed
+
+
+def dense_gram(values: Array, wide: bool) -> SharedGram | LanewiseGram | StackedGram:
+    """The back end for values of shape (m, n, lanes)."""
+    if values.shape[-1] == 1:
+        return SharedGram(values[..., 0], wide)
+    if min(values.shape[:2]) <= LANEWISE_ORDER and not wide:
+        return LanewiseGram(values)
+    return StackedGram(jnp.moveaxis(values, -1, 0), wide)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 from collections.abc import Callable
 from typing import Protocol
 
@@ -9,6 +10,17 @@ import jax.numpy as jnp
 from jax import Array
 
 Solve = Callable[[Array], Array]
+
+
+class Pivots(enum.Enum):
+    """What a factor does about a row of M that depends on earlier ones."""
+
+    # The diagonal grows by `relative_shift`, so an r outside the range of M gives a long null vector.
+    SHIFT = enum.auto()
+    # For speed: in float32 the least shift, and on an accelerator no second try. It may give NaN.
+    BOLD = enum.auto()
+    # The row gets a zero in the result.
+    DROP = enum.auto()
 
 
 class Gram(Protocol):
@@ -26,18 +38,24 @@ class Gram(Protocol):
     def transpose(self) -> Gram:
         """Aᵀ."""
 
-    def factor(self, d: Array, e: Array, drop: bool) -> Solve:
+    def stacked(self) -> Array:
+        """The entries, of shape (lanes, m, n)."""
+
+    def factor(self, d: Array, e: Array, pivots: Pivots) -> Solve:
         """A reusable r ↦ M⁻¹r for the positive semidefinite M = A·D(d)·Aᵀ + D(e).
 
-        A zero row of M gets a zero in the result. With `drop`, so does a row that depends on
-        earlier ones. Without it the diagonal grows by `relative_shift`, so that an r outside the
-        range of M returns a long null vector.
+        A zero row of M gets a zero in the result.
         """
 
 
-def relative_shift(dtype: jnp.dtype) -> float:
+def relative_shift(dtype: jnp.dtype, pivots: Pivots, wide: bool) -> float:
     """Just enough to outweigh the rounding errors in forming M."""
-    return 4 * float(jnp.finfo(dtype).eps)
+    eps = float(jnp.finfo(dtype).eps)
+    if pivots is not Pivots.BOLD:
+        return 4 * eps
+    if wide:
+        return 8 * eps
+    return eps if dtype == jnp.float32 else 4 * eps  # each doubling loses bases in float32
 
 
 def dependence_threshold(dtype: jnp.dtype, size: int) -> float:

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxlp._sparse import Pattern
+from jaxlp._gram.cholesky import LANEWISE_ORDER
+from jaxlp._gram.pattern import Pattern
 
 # An indexed multiply-add costs about as much as this many in a dense matrix product.
 INDEXED_COST = 40
@@ -56,7 +57,7 @@ def order_rows(pattern: Pattern) -> Ordering:
     levels: list[Level] = []
     updates, fill = int(_pairs(counts[~dense]).sum()), 0
     random = np.random.default_rng(0)
-    while len(rows) > 0:
+    while len(rows) > LANEWISE_ORDER:
         chosen = _independent_rows(graph, ~held[rows], random)
         below = graph[chosen][:, ~chosen].sorted_indices()
         level = Level(rows[chosen], np.diff(below.indptr), rows[~chosen][below.indices])

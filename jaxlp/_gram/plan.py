@@ -1,4 +1,4 @@
-"""Picks a back end, the side to factor and a tile size, from shape and sparsity alone."""
+"""Picks a back end, the side to factor and the tile sizes, from shape and sparsity alone."""
 
 from __future__ import annotations
 
@@ -6,20 +6,29 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
 from jaxlp._gram.cholesky import LANEWISE_ORDER
-from jaxlp._gram.dense import DenseGram
+from jaxlp._gram.dense import dense_gram
 from jaxlp._gram.interface import Gram
 from jaxlp._gram.ordering import order_rows
-from jaxlp._gram.sparse import SparseGram, sum_into
-from jaxlp._sparse import Pattern, Sparse
+from jaxlp._gram.pattern import Pattern
+from jaxlp._gram.sparse import SparseGram, densified, sum_into
+from jaxlp._lanes.tiers import Tiling
 
 # Above this share of nonzeros, dense products beat indexed ones.
 _DENSE_SHARE = 0.15
 # XLA unrolls a loop over 32 lanes or fewer into scalar code.
-_FEWEST_LANES, _MOST_LANES = 40, 192
+_FEWEST_LANES, _MOST_LANES = 40, 128
 _LARGEST_LANE = 4 * 2**20  # bytes
+# Tiles aim at so many bytes. A sparse factor has far more operations, whose overhead wants lanes.
+_DENSE_TILE, _SPARSE_TILE = 2 * 2**20, 4 * 2**20
+_CAREFUL_LANES = 8
+# Entries that the exchanges of one pivoted factor may touch: at all, and merely to polish an answer.
+_MOST_PIVOTING, _CHEAP_PIVOTING = 3e8, 3e7
+_LARGEST_TABLEAU = 2e6  # entries
+
+# A block of rows: the pattern of a sparse one, the height of a dense one, or None.
+Layout = Pattern | int | None
 
 
 def sparsity_pays(shape: tuple[int, int], entries: int) -> bool:
@@ -39,12 +48,30 @@ class Plan(NamedTuple):
         return self.equalities + self.inequalities
 
     @property
+    def entries(self) -> int:
+        return self.rows * self.columns if self.pattern is None else len(self.pattern)
+
+    @property
     def by_columns(self) -> bool:
         """Whether to factor the n×n matrix AᵀD A instead of the m×m matrix A D Aᵀ."""
         return (
             self.rows > max(2 * self.columns, LANEWISE_ORDER)
             and 2 * self.equalities <= self.columns
         )
+
+    @property
+    def _pivoting_cost(self) -> int:
+        return self.rows * self.columns * min(self.rows, self.columns)
+
+    @property
+    def can_pivot(self) -> bool:
+        """Whether the pivoted factor, which is dense, is affordable as a last resort."""
+        fits = self.rows * self.columns <= _LARGEST_TABLEAU
+        return fits and 0 < self._pivoting_cost <= _MOST_PIVOTING
+
+    @property
+    def pivoting_is_cheap(self) -> bool:
+        return self.can_pivot and self._pivoting_cost <= _CHEAP_PIVOTING
 
     def _factor_size(self) -> tuple[int, int, int]:
         """The order of the dense part, the entries outside it, and the indexed operations."""
@@ -57,57 +84,53 @@ class Plan(NamedTuple):
     def bytes_needed(self, itemsize: int) -> int:
         """An estimate of one instance's working memory."""
         order, fill, updates = self._factor_size()
-        entries = self.rows * self.columns if self.pattern is None else len(self.pattern)
         vectors = 40 * (self.columns + 2 * self.rows)
-        return itemsize * (5 * order**2 + 3 * fill + 4 * entries + vectors) + 16 * updates
+        return itemsize * (5 * order**2 + 3 * fill + 4 * self.entries + vectors) + 16 * updates
 
-    def lanes(self, batch: int) -> int:
-        """The CPU tile size."""
-        if self._factor_size()[0] > LANEWISE_ORDER or self.bytes_needed(8) > _LARGEST_LANE:
-            return 1
-        # The cache wants few lanes, and each operation's overhead many. A sparse factorisation has
-        # far more operations. The last tile overlaps the one before, so tiles are made even.
-        tile_bytes = (2 if self.pattern is None else 16) * 2**20
-        ideal = min(max(tile_bytes // self.bytes_needed(8), _FEWEST_LANES), _MOST_LANES)
-        tiles = max(min(round(batch / ideal), batch // _FEWEST_LANES), 1)
-        return min(batch, 4 * -(-batch // (4 * tiles)))
+    def _seconds(self) -> float:
+        """A rough time for one easy instance on one core."""
+        order, _, updates = self._factor_size()
+        dense = order**3 / 3 + (order * self.entries if self.pattern is None else 0)
+        return (
+            1e-7 * (self.columns + 2 * self.rows) + 1e-8 * (updates + self.entries) + 5e-10 * dense
+        )
 
-    def gram(self, blocks: tuple[Any, Any], dtype: Any, wide: bool) -> Gram:
-        """The back end for the two blocks of rows, whose values carry lanes."""
-        present = [block for block in blocks if block is not None]
+    def tilings(self, wide: bool) -> tuple[Tiling, Tiling]:
+        """Those of the quick and of the careful tier."""
+        return _tilings(self, wide)
+
+    def gram(self, blocks: list[tuple[Any, Pattern | None]], wide: bool) -> Gram:
+        """The back end for blocks of rows: values with lanes, and the pattern if they have one."""
         if self.pattern is None:
-            parts = [_dense_values(block).astype(dtype) for block in present]
-            return DenseGram(_stacked(parts or [jnp.zeros((0, self.columns, 1), dtype)]), wide)
-        parts = [b.values if isinstance(b, Sparse) else b.reshape(-1, b.shape[-1]) for b in present]
+            parts = [v if pattern is None else densified(v, pattern) for v, pattern in blocks]
+            return dense_gram(_joined(parts), wide)
         pattern, place = self.pattern.merged
-        values = _stacked([part.astype(dtype) for part in parts])
+        values = _joined([values.reshape(-1, values.shape[-1]) for values, _ in blocks])
         return SparseGram(sum_into(len(pattern), place, values), pattern, wide)
 
 
-def _dense_values(block: Any) -> Any:
-    if not isinstance(block, Sparse):
-        return block
-    m, n = block.pattern.shape
-    flat = sum_into(m * n, block.pattern.rows * np.int64(n) + block.pattern.cols, block.values)
-    return flat.reshape(m, n, flat.shape[-1])
+@functools.lru_cache(maxsize=64)
+def _tilings(plan: Plan, wide: bool) -> tuple[Tiling, Tiling]:
+    size, seconds = plan.bytes_needed(8), plan._seconds()
+    tile = _DENSE_TILE if plan.pattern is None else _SPARSE_TILE
+    if wide:
+        quick = Tiling(1, 2**30, seconds)
+        return quick, Tiling(1, 256, 5 * seconds)
+    if plan._factor_size()[0] <= LANEWISE_ORDER and size <= _LARGEST_LANE:
+        lanes = min(max(tile // size // 8 * 8, _FEWEST_LANES), _MOST_LANES)
+        return Tiling(_FEWEST_LANES, lanes, seconds), Tiling(1, _CAREFUL_LANES, 8 * seconds)
+    lanes = min(max(_DENSE_TILE // size, 1), 16)
+    return Tiling(1, lanes, seconds), Tiling(1, 1, 3 * seconds)
 
 
-def _stacked(parts: list[Any]) -> Any:
+def _joined(parts: list[Any]) -> Any:
     lanes = max(part.shape[-1] for part in parts)
     return jnp.concatenate([jnp.broadcast_to(part, (*part.shape[:-1], lanes)) for part in parts])
 
 
-def plan_for(A_eq: Any, A_ub: Any, columns: int) -> Plan:
-    layouts = (
-        None if block is None else block.pattern if isinstance(block, Sparse) else block.shape[-2]
-        for block in (A_eq, A_ub)
-    )
-    return _plan(columns, *layouts)
-
-
 @functools.lru_cache(maxsize=32)
-def _plan(columns: int, *layouts: Pattern | int | None) -> Plan:
-    """A layout is a sparse block's pattern, or a dense block's number of rows."""
+def plan_for(columns: int, *layouts: Layout) -> Plan:
+    """The plan for the equality and the inequality rows."""
     heights = [
         layout.shape[0] if isinstance(layout, Pattern) else layout or 0 for layout in layouts
     ]

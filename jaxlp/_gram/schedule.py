@@ -12,7 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlp._gram.ordering import order_rows
-from jaxlp._sparse import Pattern
+from jaxlp._gram.pattern import Pattern
+
+# The overhead of a step, and of each row in it, in operations on one lane.
+_STEP_COST, _ROW_COST = 2000, 6
+# More than this would not stay in the first cache.
+_MOST_IN_STEP = 6144
 
 
 class Schedule(NamedTuple):
@@ -20,7 +25,8 @@ class Schedule(NamedTuple):
 
     slots: int
     diagonal: np.ndarray  # the slot of each row's diagonal entry
-    products: np.ndarray  # (4, pairs): slot += A[first]·A[second]·d[column]
+    leading: np.ndarray  # (3, slots): slot = A[first]·A[second]·d[column], with A[-1] = 0
+    products: np.ndarray  # (4, pairs): slot += the same, for the other terms off the diagonal
     updates: np.ndarray  # (steps, 4, width): slot -= first·second / pivot
     columns: np.ndarray  # (steps, 3, width): slot, row and column of each entry of L
     tail: np.ndarray  # its rows
@@ -42,8 +48,8 @@ def _pairs_within(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _in_steps(levels: list[np.ndarray], padding: list[int], lanes: int) -> np.ndarray:
     """Cuts levels, each of shape (fields, count), into steps of the cheapest common width."""
     sizes = np.array([level.shape[1] for level in levels], np.int64)
-    widths = [w for w in (4, 8, 16, 32, 64, 128) if w == 4 or w * lanes <= 2048]
-    step_cost = 4 + 64 // lanes  # a step's overhead, in indexed operations
+    widths = [w for w in (4, 8, 16, 32, 64, 128, 256) if w == 4 or w * lanes <= _MOST_IN_STEP]
+    step_cost = _STEP_COST // (lanes + _ROW_COST)
     width = min(widths, key=lambda w: (-(-sizes // w)).sum() * (w + step_cost))
     filler = np.array(padding, np.int32)[:, None]
     parts = [filler[:, :0]]
@@ -92,7 +98,12 @@ def schedule_for(pattern: Pattern, lanes: int) -> Schedule:
     entries = np.flatnonzero(~in_dense)
     entries = entries[np.argsort(pattern.cols[entries], kind="stable")]
     first, second = (entries[i] for i in _pairs_within(np.bincount(pattern.cols[entries])))
-    products = [slot(pattern.rows[first], pattern.rows[second]), first, second, pattern.cols[first]]
+    products = np.stack(
+        [slot(pattern.rows[first], pattern.rows[second]), first, second, pattern.cols[first]]
+    )[:, first != second]
+    filled, earliest = np.unique(products[0], return_index=True)
+    leading = np.repeat([[len(pattern)], [len(pattern)], [0]], spare + 1, axis=1)
+    leading[:, filled] = products[1:, earliest]
     dense_entries = [
         np.flatnonzero(in_dense),
         place[pattern.rows[in_dense]] - eliminated,
@@ -102,7 +113,8 @@ def schedule_for(pattern: Pattern, lanes: int) -> Schedule:
     return Schedule(
         slots=spare + 1,
         diagonal=slot(np.arange(m), np.arange(m)).astype(np.int32),
-        products=np.array(products, np.int32),
+        leading=leading.astype(np.int32),
+        products=np.delete(products, earliest, axis=1).astype(np.int32),
         updates=_in_steps(updates, [spare, spare, spare, 0], lanes),
         columns=_in_steps(columns, [spare, 0, 0], lanes),
         tail=tail.astype(np.int32),

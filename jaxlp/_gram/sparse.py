@@ -12,25 +12,30 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlp._gram.cholesky import factor_dense
-from jaxlp._gram.dense import DenseGram
-from jaxlp._gram.interface import Solve, dependence_threshold, inverse_pivot, relative_shift
+from jaxlp._gram.dense import dense_gram
+from jaxlp._gram.interface import Pivots, Solve, dependence_threshold, inverse_pivot, relative_shift
+from jaxlp._gram.pattern import Pattern
 from jaxlp._gram.schedule import Schedule, schedule_for
-from jaxlp._reductions import add_up
-from jaxlp._sparse import Pattern
+from jaxlp._lanes.ops import UNCHECKED, stored, take
+from jaxlp._lanes.reductions import add_up
 
-_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-
-
-def _take(array: Array, index: Any) -> Array:
-    return array.at[index].get(**_UNCHECKED)
+# A sum of up to so many indexed terms still vectorises inside its use.
+_FUSED_TERMS = 2
 
 
 def _add(array: Array, index: Any, values: Array) -> Array:
-    return array.at[index].add(values, **_UNCHECKED)
+    return array.at[index].add(values, **UNCHECKED)
 
 
 def sum_into(length: int, index: Any, values: Array) -> Array:
     return _add(jnp.zeros((length, values.shape[-1]), values.dtype), index, values)
+
+
+def densified(values: Array, pattern: Pattern) -> Array:
+    m, n = pattern.shape
+    return sum_into(m * n, pattern.rows * np.int64(n) + pattern.cols, values).reshape(
+        m, n, values.shape[-1]
+    )
 
 
 @functools.lru_cache(maxsize=32)
@@ -56,9 +61,13 @@ class SparseGram:
         pattern = self.pattern
         if (padded := _padded_rows(pattern)) is not None:
             entries, columns = padded
-            values = _take(jnp.pad(self.values, ((0, 1), (0, 0))), entries)
-            return add_up(values * _take(x, columns))
-        return sum_into(pattern.shape[0], pattern.rows, self.values * _take(x, pattern.cols))
+            values = take(jnp.pad(self.values, ((0, 1), (0, 0))), entries)
+            result = add_up(values * take(self._stored(x), columns))
+            return result if len(entries) <= _FUSED_TERMS else self._stored(result)
+        return sum_into(pattern.shape[0], pattern.rows, self.values * take(x, pattern.cols))
+
+    def _stored(self, a: Array) -> Array:
+        return a if self.wide else stored(a)
 
     def rmatvec(self, u: Array) -> Array:
         return self.transpose().matvec(u)
@@ -69,26 +78,32 @@ class SparseGram:
     def transpose(self) -> SparseGram:
         return SparseGram(self.values, self.pattern.transposed, self.wide)
 
-    def factor(self, d: Array, e: Array, drop: bool) -> Solve:
+    def stacked(self) -> Array:
+        return jnp.moveaxis(densified(self.values, self.pattern), -1, 0)
+
+    def factor(self, d: Array, e: Array, pivots: Pivots) -> Solve:
+        drop = pivots is Pivots.DROP
         lanes = max(self.values.shape[-1], d.shape[-1], e.shape[-1])
         schedule = schedule_for(self.pattern, lanes)
-        d = jnp.broadcast_to(d, (len(d), lanes))
-        slots = _add(
-            self._product(d, schedule), schedule.diagonal, jnp.broadcast_to(e, (len(e), lanes))
+        d = self._stored(jnp.broadcast_to(d, (len(d), lanes)))
+        squares = self.map_entries(jnp.square)
+        diagonal = self._stored(squares.matvec(d) + e)
+        shift = 0 if drop else relative_shift(d.dtype, pivots, self.wide)
+        slots = (
+            self._product(d, schedule)
+            .at[schedule.diagonal]
+            .set(diagonal + shift * diagonal, **UNCHECKED)
         )
-        diagonal = _take(slots, schedule.diagonal)
         floors = dependence_threshold(d.dtype, len(e)) * slots if drop else None
-        if not drop:
-            slots = _add(slots, schedule.diagonal, relative_shift(d.dtype) * diagonal)
 
         def inverse_at(slots: Array, index: Any) -> Array:
             return inverse_pivot(
-                _take(slots, index), None if floors is None else _take(floors, index)
+                take(slots, index), None if floors is None else take(floors, index)
             )
 
         def eliminate(state: tuple[Array, Array], step: Any) -> tuple[tuple[Array, Array], None]:
             (slots, scratch), (targets, (first, second, pivot)) = state, step
-            change = -_take(slots, first) * inverse_at(slots, pivot) * _take(slots, second)
+            change = -take(slots, first) * inverse_at(slots, pivot) * take(slots, second)
             # Written in place, at an offset that XLA cannot see is 0, this stays on one thread.
             # Handing so little work to another takes several times longer than doing it.
             offset = (targets[0] >> 30).astype(jnp.uint32)
@@ -102,43 +117,47 @@ class SparseGram:
         (slots, _), _ = lax.scan(eliminate, (slots, scratch), (targets, schedule.updates[:, 1:]))
         inverse_D = inverse_at(slots, schedule.diagonal)
         entry, rows, cols = schedule.columns.swapaxes(0, 1)
-        minus_L = -_take(slots, entry) * _take(inverse_D, cols)
+        minus_L = -take(slots, entry) * take(inverse_D, cols)
         size = len(schedule.tail)
         if size:
             block = slots[-1 - size * size : -1].reshape(size, size, lanes)
             solve_tail = factor_dense(
-                block,
+                jnp.moveaxis(block, -1, 0),
                 jnp.zeros((size, 1), d.dtype),
-                _take(diagonal, schedule.tail),
-                drop,
+                take(diagonal, schedule.tail),
+                pivots,
                 self.wide,
             )
 
         def substitute(y: Array, step: tuple[Array, Array, Array]) -> tuple[Array, None]:
             weights, target, source = step
-            return _add(y, target, weights * _take(y, source)), None
+            return _add(y, target, weights * take(y, source)), None
 
         def solve(r: Array) -> Array:
             r = jnp.broadcast_to(r, (len(r), max(lanes, r.shape[-1])))
             forward, _ = lax.scan(substitute, r, (minus_L, rows, cols))
             y = forward * inverse_D
             if size:
-                y = y.at[schedule.tail].set(solve_tail(_take(forward, schedule.tail)), **_UNCHECKED)
+                y = y.at[schedule.tail].set(solve_tail(take(forward, schedule.tail)), **UNCHECKED)
             return lax.scan(substitute, y, (minus_L, cols, rows), reverse=True)[0]
 
         return solve
 
     def _product(self, d: Array, schedule: Schedule) -> Array:
-        """One triangle of A·D(d)·Aᵀ, in slots."""
-        target, first, second, column = schedule.products
-        terms = _take(self.values, first) * _take(self.values, second) * _take(d, column)
-        slots = sum_into(schedule.slots, target, terms)
+        """One triangle of A·D(d)·Aᵀ, in slots. Its diagonal is left to the caller."""
+        values = jnp.pad(self.values, ((0, 1), (0, 0)))
+
+        def terms(first: Any, second: Any, column: Any) -> Array:
+            return take(values, first) * take(values, second) * take(d, column)
+
+        slots, (target, *others) = terms(*schedule.leading), schedule.products
+        if len(target):
+            slots = _add(slots, target, terms(*others))
         if not len(schedule.dense_columns):
             return slots
         size, width = len(schedule.tail), len(schedule.dense_columns)
         entry, row, col = schedule.dense_entries
-        block = sum_into(size * width, row * width + col, _take(self.values, entry))
-        product = DenseGram(block.reshape(size, width, -1), self.wide).product(
-            _take(d, schedule.dense_columns)
-        )
-        return slots.at[-1 - size * size : -1].add(product.reshape(size * size, -1))
+        block = sum_into(size * width, row * width + col, take(self.values, entry))
+        columns = dense_gram(block.reshape(size, width, -1), self.wide)
+        product = columns.product(take(d, schedule.dense_columns))
+        return slots.at[-1 - size * size : -1].add(product.reshape(-1, size * size).T)

@@ -12,14 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlp import steps
-from jaxlp._closures import as_pytree
-from jaxlp._core.form import INFINITE_BOUND
-from jaxlp._core.kernel import Controls, SolveKernel
-from jaxlp._gram.plan import Plan, plan_for, sparsity_pays
-from jaxlp._inputs import as_array, is_readable, is_traced
-from jaxlp._methods import BarrierNewton, Method, predictor_corrector
+from jaxlp._core.form import INFINITE_BOUND, Bounds, plan_of
+from jaxlp._core.kernel import SolveKernel
+from jaxlp._core.methods import BarrierNewton, Method, PredictorCorrector, predictor_corrector
+from jaxlp._core.task import Controls
+from jaxlp._gram.plan import Plan, sparsity_pays
+from jaxlp._inputs import as_array, is_readable, is_traced, on_host
 from jaxlp._problem import LP, Data
 from jaxlp._solution import Solution
+from jaxlp._solve.closures import as_pytree
 from jaxlp._sparse import Pattern, Sparse
 
 DEFAULT_MAX_ITERS = 300
@@ -65,7 +66,6 @@ class Job:
     smoothing: Any
     controls: Controls
     kernel: SolveKernel = dataclasses.field(metadata={"static": True})
-    maximize: bool = dataclasses.field(metadata={"static": True})
     exact_forward: bool = dataclasses.field(metadata={"static": True})
 
 
@@ -75,7 +75,7 @@ def prepare(lp: LP, options: Options, *, batched: bool = False, tracing: bool = 
     traced = is_traced((data, options))
     if traced or batched:  # one eager solve would not repay a compilation for each pattern
         data = data._replace(A_eq=_sparse_if_it_pays(data.A_eq), A_ub=_sparse_if_it_pays(data.A_ub))
-    plan = plan_for(data.A_eq, data.A_ub, n)
+    plan = plan_of(data)
 
     dtype = _compute_dtype(options.compute_dtype)
     given = {leaf.dtype for leaf in jax.tree.leaves(data)}
@@ -104,13 +104,15 @@ def prepare(lp: LP, options: Options, *, batched: bool = False, tracing: bool = 
     w_order = n + plan.inequalities + plan.rows
     kernel = SolveKernel(
         plan=plan,
-        two_sided=_may_bound(data.upper, 1) or _may_bound(data.b_lb, -1),
+        bounds=_known_bounds(data),
+        sign=-1 if lp.maximize else 1,
         dtype=dtype,
         result_dtype=result_dtype,
         data_epsilon=float(np.finfo(_FLOAT32 if coarse else dtype).eps),
         smoothed=smoothing is not None,
+        has_quick_tier=_is_default(method) and not (tracing or options.verbose),
         init_is_start=init_is_start,
-        use_w=_may_leave_orthant(method, init_is_start)
+        anywhere=_may_leave_orthant(method, init_is_start)
         and 4 * w_order**2 * dtype.itemsize <= limit,
         record_length=int(max_iters) + 1 if tracing or options.verbose else 0,
         record_vectors=tracing,
@@ -121,7 +123,6 @@ def prepare(lp: LP, options: Options, *, batched: bool = False, tracing: bool = 
         smoothing,
         Controls(method, tol, max_iters, init),
         kernel,
-        lp.maximize,
         bool(options.exact_forward),
     )
 
@@ -129,17 +130,41 @@ def prepare(lp: LP, options: Options, *, batched: bool = False, tracing: bool = 
 def _sparse_if_it_pays(matrix: Any) -> Any:
     if matrix is None or isinstance(matrix, Sparse) or not is_readable(matrix) or matrix.ndim > 2:
         return matrix
-    dense = np.asarray(matrix)
+    dense = on_host(matrix)
     if not sparsity_pays(dense.shape, int(np.count_nonzero(dense))):
         return matrix
     rows, cols = np.nonzero(dense)
     return Sparse(dense[rows, cols], Pattern(rows, cols, dense.shape))
 
 
+def _known_bounds(data: Data) -> Bounds:
+    two_sided = _may_bound(data.upper, 1) or _may_bound(data.b_lb, -1)
+    pairs = [(data.lower, data.upper)]
+    if data.inequalities:  # a slack's lower side is the row's upper limit
+        pairs.append((data.b_ub, data.b_lb))
+
+    def present(lower: Any, upper: Any) -> bool:
+        sides = (lower, upper)[: 1 + two_sided]
+        if not all(side is not None and is_readable(side) for side in sides):
+            return False
+        sides = tuple(map(on_host, sides))
+        finite = all((np.abs(side) < INFINITE_BOUND).all() for side in sides)
+        return finite and not (two_sided and (sides[0] == sides[1]).any())
+
+    nonnegative = is_readable(data.lower) and not on_host(data.lower).any()
+    return Bounds(two_sided, nonnegative, all(present(*pair) for pair in pairs))
+
+
 def _may_bound(limit: Any, sign: int) -> bool:
     if limit is None:
         return False
-    return not is_readable(limit) or bool((sign * np.asarray(limit) < INFINITE_BOUND).any())
+    return not is_readable(limit) or bool((sign * on_host(limit) < INFINITE_BOUND).any())
+
+
+def _is_default(method: Method) -> bool:
+    """Any other method is of interest for its iterates, which the quick tier would not take."""
+    adaptive = getattr(method.step_rule, "function", None) is steps._adaptive
+    return isinstance(method, PredictorCorrector) and adaptive and method.finish
 
 
 def _may_leave_orthant(method: Method, init_is_start: bool) -> bool:

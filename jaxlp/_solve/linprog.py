@@ -9,7 +9,7 @@ import numpy as np
 from jaxlp._inputs import is_traced
 from jaxlp._problem import LP
 from jaxlp._solution import Solution
-from jaxlp._solve import solve
+from jaxlp._solve.solve import solve
 
 
 def linprog(

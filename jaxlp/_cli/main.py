@@ -18,13 +18,13 @@ import numpy as np
 import optax
 
 from jaxlp import __version__, plot, steps
-from jaxlp._demo import run_demo
+from jaxlp._cli.demo import run_demo
+from jaxlp._core.methods import barrier_newton, predictor_corrector
 from jaxlp._extras import import_extra
 from jaxlp._files.read import Model, read_model
-from jaxlp._methods import barrier_newton, predictor_corrector
 from jaxlp._solution import Solution, Status
-from jaxlp._solve import solve
-from jaxlp._trace import History, trace
+from jaxlp._solve.solve import solve
+from jaxlp._solve.trace import History, trace
 
 USAGE_ERROR = 64
 _METHODS: dict[str, Any] = {

@@ -2,6 +2,7 @@
 
 It vectorises a reduction across the lanes only if it can unroll it, which needs a short one. So
 long ones go in stages. A stage with several results is one kernel, and one pass over its inputs.
+A narrow tile gains little from that, and an accelerator's wide one would only launch more kernels.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ _Operation = Callable[[Array, Array], Array]
 
 # The longest stage that unrolls: for one plain array, and for several expressions.
 _LONGEST_ALONE, _LONGEST_TOGETHER = 32, 8
+_STAGED_LANES = range(33, 257)
 
 
 # The negations cost nothing. They keep XLA from handing the reduction to a threaded library, which
@@ -25,6 +27,11 @@ def _plus(p: Array, q: Array) -> Array:
 
 def _larger(p: Array, q: Array) -> Array:
     return -lax.min(-p, -q)
+
+
+def _not_smaller(p: Array, q: Array) -> Array:
+    """One instruction, where `_larger` takes several to pass on a NaN."""
+    return lax.select(p > q, p, q)
 
 
 def _stage(arrays: list[Array], operations: list[_Operation], axis: int) -> list[Array]:
@@ -43,6 +50,8 @@ def _fold(
     """Reduces arrays of one shape, from 0."""
     shape = arrays[0].shape
     length = shape[axis]
+    if shape[-1] not in _STAGED_LANES and length:
+        return _stage(arrays, operations, axis)
     if length <= longest:
         pairs = zip(arrays, operations, strict=True)
         return [lax.reduce(a, a.dtype.type(0), operation, (axis,)) for a, operation in pairs]
@@ -61,13 +70,18 @@ def _fold(
     return [operation(p, q) for operation, p, q in zip(operations, folded, rest, strict=True)]
 
 
-def sums_and_peaks(sums: Sequence[Array], peaks: Sequence[Array]) -> list[Array]:
-    """`add_up` of each of `sums`, then `largest` of each of `peaks`, in one pass per length."""
-    arrays = [*sums, *peaks]
+def sums_and_peaks(
+    sums: Sequence[Array], peaks: Sequence[Array], *, rough: bool = False
+) -> list[Array]:
+    """`add_up` of each of `sums`, then `largest` of each of `peaks`, in one pass per length.
+
+    A `rough` peak may miss a NaN.
+    """
+    arrays, peak = [*sums, *peaks], _not_smaller if rough else _larger
     results: dict[int, Array] = {}
     for length in dict.fromkeys(map(len, arrays)):
         chosen = [k for k, a in enumerate(arrays) if len(a) == length]
-        operations: list[_Operation] = [_plus if k < len(sums) else _larger for k in chosen]
+        operations: list[_Operation] = [_plus if k < len(sums) else peak for k in chosen]
         alike = list(jnp.broadcast_arrays(*(arrays[k] for k in chosen)))
         longest = _LONGEST_TOGETHER if len(chosen) > 1 else _LONGEST_ALONE
         results |= zip(chosen, _fold(alike, operations, 0, longest), strict=True)

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlp._gram.plan import plan_for
+from jaxlp._core.form import plan_of
 from jaxlp._inputs import is_traced
-from jaxlp._options import Options
 from jaxlp._problem import LP
 from jaxlp._solution import Certificate, Solution, Status, count_statuses, summarise
+from jaxlp._solve.options import Options
 from jaxlp._sparse import to_dense
 
 # Above this size a sparse problem gains more from its pattern than from sharing a compilation.
@@ -75,7 +75,7 @@ def _layout(lp: LP) -> Hashable:
 
 def _bucket(lp: LP) -> Hashable:
     """Small problems share one bucket; above that, sizes within a factor of 2 or 4 do."""
-    plan = plan_for(lp._data.A_eq, lp._data.A_ub, len(lp.c))
+    plan = plan_of(lp._data)
     precisions = frozenset(leaf.dtype for leaf in jax.tree.leaves(lp))
     if plan.pattern is not None and max(plan.rows, plan.columns) > _LARGEST_DENSIFIED:
         return _layout(lp), precisions

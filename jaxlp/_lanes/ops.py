@@ -8,8 +8,11 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.layout import Layout, with_layout_constraint
 
 Tree = TypeVar("Tree")
+
+UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def total(arrays: Iterable[Array]) -> Array:
@@ -31,6 +34,18 @@ def join(*parts: Array) -> Array:
 def spread(tree: Tree, lanes: int) -> Tree:
     """Gives every array all the lanes, as a loop's state needs."""
     return jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], lanes)), tree)
+
+
+def take(array: Array, index: Any) -> Array:
+    return jnp.asarray(array).at[index].get(**UNCHECKED)
+
+
+def stored(a: Array) -> Array:
+    """`a`, computed once and kept in memory.
+
+    XLA otherwise computes it afresh inside each of its uses, and may then fail to vectorise them.
+    """
+    return with_layout_constraint(a, Layout(tuple(range(a.ndim))))
 
 
 def select(chosen: Array, new: Tree, old: Tree) -> Tree:

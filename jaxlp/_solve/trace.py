@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from jaxlp._inputs import is_traced
-from jaxlp._options import named_options
 from jaxlp._problem import LP
 from jaxlp._solution import Solution
-from jaxlp._solve import solve_one
+from jaxlp._solve.options import named_options
+from jaxlp._solve.solve import solve_one
 
 
 @jax.tree_util.register_dataclass

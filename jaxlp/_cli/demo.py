@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlp._grid import shortest_path_rows
+from jaxlp._cli.grid import shortest_path_rows
 from jaxlp._problem import LP
-from jaxlp._solve import solve
+from jaxlp._solve.solve import solve
 
 _BATCH, _SIDE = 1024, 5
 

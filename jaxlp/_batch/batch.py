@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 import math
 import numbers
@@ -13,16 +14,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxlp._buckets import solve_in_buckets
-from jaxlp._chunks import solve_in_chunks
+from jaxlp._batch.buckets import solve_in_buckets
+from jaxlp._batch.devices import solve_stacked
 from jaxlp._extras import import_extra
-from jaxlp._options import Options, named_options, prepare
+from jaxlp._lanes.eager import Schedule
 from jaxlp._problem import LP, require_lp
 from jaxlp._solution import Solution
-from jaxlp._solve import in_precision, thrown
-
-# By default a chunk takes this share of `memory_limit`, were all its instances solved at once.
-_CHUNK_SHARE = 1 / 8
+from jaxlp._solve.options import Options, named_options, prepare
+from jaxlp._solve.solve import in_precision, thrown
 
 
 def solve_batch(
@@ -31,6 +30,7 @@ def solve_batch(
     devices: int | Sequence[Any] | None = None,
     chunk_size: int | None = None,
     progress: bool = False,
+    cores: int | None = None,
     **solve_options: Any,
 ) -> Any:
     """Solves a batch, and returns a `Solution` with the batch's axes. It is differentiable.
@@ -39,24 +39,30 @@ def solve_batch(
         lp: an `LP` with leading axes on any of its arrays, which broadcast as in NumPy. Or a list
             of single `LP`s of any shapes, for which the result is a list of `Solution`s.
         devices: the devices to spread the batch over, or how many to use. Arrays that are already
-            sharded along a batch axis are solved where they are, in one chunk.
-        chunk_size: the most instances in one call. By default a chunk takes at most an eighth of
-            `memory_limit`.
+            sharded along a batch axis are solved where they are.
+        chunk_size: the most instances that a core or device works on at once. By default that
+            follows the size of the cache, or of an accelerator's memory.
         progress: show a progress bar. Needs the `progress` extra.
+        cores: how many CPU cores to use outside `jit`. By default, all that the process may use.
         **solve_options: as for `solve`. `init` may have the batch's axes.
     """
     options = named_options(solve_options)
     if options.verbose:
         raise ValueError("verbose is for one problem; for a batch use progress=True")
-    if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):
-        raise ValueError(f"chunk_size is {chunk_size!r}; expected a positive integer")
-    stream = functools.partial(_solve_stacked, mesh=_mesh(devices), chunk_size=chunk_size)
+    schedule = Schedule(_count("cores", cores), _count("chunk_size", chunk_size))
+    stream = functools.partial(_solve_stacked, mesh=_mesh(devices), schedule=schedule)
     if isinstance(lp, Sequence):
         with _progress_bar(progress, len(lp)) as advance:
             return solve_in_buckets(lp, options, functools.partial(stream, advance=advance))
     require_lp(lp)
     with _progress_bar(progress, math.prod(lp.batch_shape)) as advance:
         return stream(lp, options, advance=advance)
+
+
+def _count(name: str, value: Any) -> int | None:
+    if value is not None and not (isinstance(value, numbers.Integral) and int(value) > 0):
+        raise ValueError(f"{name} is {value!r}; expected a positive integer")
+    return value and int(value)
 
 
 def _mesh(devices: Any) -> Mesh | None:
@@ -89,6 +95,7 @@ def _progress_bar(shown: bool, total: int) -> Iterator[Callable[[int], Any] | No
         return
     with import_extra("tqdm.auto", "progress").tqdm(total=total, unit="LP") as bar:
         yield bar.update
+        bar.update(total - bar.n)  # a traced batch, or one on other devices, reports no chunks
 
 
 def _solve_stacked(
@@ -96,17 +103,11 @@ def _solve_stacked(
     options: Options,
     *,
     mesh: Mesh | None,
-    chunk_size: int | None,
+    schedule: Schedule,
     advance: Callable[[int], Any] | None,
 ) -> Solution:
-    job = prepare(lp, options, batched=True)
-    if chunk_size is None:
-        each, total = (
-            job.kernel.plan.bytes_needed(job.kernel.dtype.itemsize),
-            max(math.prod(lp.batch_shape), 1),
-        )
-        chunks = math.ceil(total / max(1, int(_CHUNK_SHARE * options.memory_budget() / each)))
-        chunk_size = math.ceil(total / chunks)
-    run = functools.partial(solve_in_chunks, mesh=mesh, chunk_size=chunk_size, advance=advance)
-    solution = in_precision(run, job)
+    run = functools.partial(
+        solve_stacked, mesh=mesh, schedule=dataclasses.replace(schedule, advance=advance)
+    )
+    solution = in_precision(run, prepare(lp, options, batched=True))
     return thrown(solution) if options.throw else solution

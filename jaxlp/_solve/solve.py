@@ -10,16 +10,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlp._core.kernel import Result, SolveKernel
+from jaxlp._core.methods import Method, predictor_corrector
 from jaxlp._core.record import Record
-from jaxlp._derivatives import differentiable_solve, with_tangent_of
+from jaxlp._derivatives.rule import (
+    DIFFERENTIABLE,
+    Setting,
+    differentiable_solve,
+    plain_solve,
+    with_tangent_of,
+)
 from jaxlp._inputs import is_traced
-from jaxlp._log import print_log
-from jaxlp._methods import Method, predictor_corrector
-from jaxlp._options import Job, Options, named_options, prepare
+from jaxlp._lanes.axes import Axes
+from jaxlp._lanes.eager import Schedule
 from jaxlp._problem import LP, leading_axes, require_lp
 from jaxlp._solution import Solution, SolveError, Status, count_statuses
-
-_DIFFERENTIABLE = ("x", "fun", "u_eq", "u_ub", "v")
+from jaxlp._solve.log import print_log
+from jaxlp._solve.options import Job, Options, named_options, prepare
 
 
 def solve(
@@ -105,49 +112,64 @@ def in_precision(run: Callable[[Job], Any], job: Job) -> Any:
     return jax.tree.map(np.asarray, result) if job.kernel.result_dtype == np.float64 else result
 
 
-@jax.jit
-def run_job(job: Job) -> tuple[Solution, Record | None]:
-    data, controls, kernel = job.data, job.controls, job.kernel
-    if job.maximize:
-        data = data._replace(c=-data.c, offset=-data.offset)
-        if controls.init is not None:
-            controls = controls._replace(init=(controls.init[0], -controls.init[1]))
+def run_job(
+    job: Job, axes: tuple[Axes, ...] | None = None, schedule: Schedule | None = None
+) -> tuple[Solution, Record | None]:
+    """`axes` are those of each leaf, for a job that is a batch."""
+    leaves, tree = jax.tree.flatten(job)
+    tagged = tree.unflatten(map(_Tagged, leaves, axes or [()] * len(leaves)))
 
-    if job.exact_forward:
-        centring = controls._replace(method=predictor_corrector())
-        donor = differentiable_solve(kernel, data, job.smoothing, centring).solution
-        exact = dataclasses.replace(kernel, smoothed=False)
-        solution, record, *_ = differentiable_solve(
-            exact, jax.lax.stop_gradient(data), None, controls
+    def run(kernel: SolveKernel, operands: Any, schedule: Schedule | None) -> Result:
+        leaves, tree = jax.tree.flatten(operands)
+        setting = Setting(kernel, tuple(leaf.axes for leaf in leaves), schedule or Schedule())
+        operands = tree.unflatten([leaf.array for leaf in leaves])
+        return (
+            differentiable_solve(setting, operands)
+            if is_traced(operands)
+            else plain_solve(setting, operands)
         )
-        solution = _with_derivatives_of(donor, solution)
-    else:
-        solution, record, *_ = differentiable_solve(kernel, data, job.smoothing, controls)
 
-    if record is not None:
-        record = record._replace(
-            objective=record.objective + data.offset.astype(kernel.result_dtype)
-        )
-    if job.maximize:
-        solution = _negated(solution, "fun", "u_eq", "u_ub", "v")
-        record = record and record._replace(
-            **jax.tree.map(
-                jnp.negative, {"u": record.u, "v": record.v, "objective": record.objective}
-            )
-        )
-    return solution, record
+    data, mu, controls, kernel = tagged.data, tagged.smoothing, tagged.controls, job.kernel
+    if not job.exact_forward:
+        return run(kernel, (data, mu, controls), schedule)[:2]
+
+    centring = dataclasses.replace(kernel, has_quick_tier=True, anywhere=False, record_length=0)
+    silent = schedule and dataclasses.replace(schedule, advance=None)
+    donor = run(
+        centring, (data, mu, controls._replace(method=predictor_corrector())), silent
+    ).solution
+    still = jax.tree.map(lambda leaf: _Tagged(_without_tangent(leaf.array), leaf.axes), data)
+    solution, record, _ = run(
+        dataclasses.replace(kernel, smoothed=False), (still, None, controls), schedule
+    )
+    return _with_derivatives_of(donor, solution), record
+
+
+@dataclasses.dataclass
+class _Tagged:
+    array: Any
+    axes: Axes
+
+
+def _without_tangent(array: Any) -> Any:
+    return jax.lax.stop_gradient(array) if is_traced(array) else array
 
 
 def _with_derivatives_of(donor: Solution, solution: Solution) -> Solution:
+    """An instance that has no central point has no derivative, and its status says so."""
+
     def graft(name: str) -> Any:
-        donated = jnp.where(solution.success, getattr(donor, name), 0)
-        return with_tangent_of(getattr(solution, name), donated)
+        donated = getattr(donor, name)
+        ok = jnp.expand_dims(solution.success, range(solution.status.ndim, donated.ndim))
+        return with_tangent_of(getattr(solution, name), jnp.where(ok, donated, 0))
 
-    return dataclasses.replace(solution, **{name: graft(name) for name in _DIFFERENTIABLE})
-
-
-def _negated(solution: Solution, *names: str) -> Solution:
-    return dataclasses.replace(solution, **{name: -getattr(solution, name) for name in names})
+    lacks_centre = solution.success & ~donor.success
+    status, certificate = jax.tree.map(
+        lambda own, other: jnp.where(lacks_centre.T, other.T, own.T).T,
+        *((s.status, s.certificate) for s in (solution, donor)),
+    )
+    grafted = {name: graft(name) for name in DIFFERENTIABLE}
+    return dataclasses.replace(solution, status=status, certificate=certificate, **grafted)
 
 
 def _raise_on_failure(status: Any) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Batches given by leading axes or as lists, and their spread over devices."""

@@ -1,0 +1,114 @@
+"""Lays out a job with leading axes, and spreads it over a mesh of devices if there is one."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxlp._inputs import is_traced
+from jaxlp._lanes.axes import Axes
+from jaxlp._lanes.eager import Schedule
+from jaxlp._solution import Solution
+from jaxlp._solve.options import Job
+from jaxlp._solve.solve import run_job
+
+
+class _Placement(NamedTuple):
+    mesh: Any
+    spec: tuple[Any, ...]  # the mesh axes that each batch axis is spread over
+    batch: tuple[int, ...]
+    padded: tuple[int, ...]  # it divides among the devices
+
+
+def solve_stacked(job: Job, *, mesh: Mesh | None, schedule: Schedule) -> Solution:
+    job, axes, batch = _laid_out(job)
+    placement = None
+    if batch and 0 not in batch:
+        placement = _as_sharded(job, axes, batch) if mesh is None else _along_longest(mesh, batch)
+    if placement is None:
+        return run_job(job, axes, schedule)[0]
+    return _on_mesh(job, axes, placement, dataclasses.replace(schedule, advance=None))
+
+
+def _laid_out(job: Job) -> tuple[Job, tuple[Axes, ...], tuple[int, ...]]:
+    """The job without the axes that its leaves only broadcast along, those left, and the batch."""
+    ranks = jax.tree.map(np.ndim, job)
+    controls = ranks.controls._replace(init=None if job.controls.init is None else (1, 1))
+    ranks = dataclasses.replace(ranks, data=job.data.leaf_ranks(), controls=controls)
+    leaves, tree = jax.tree.flatten(job)
+    leading = [
+        np.shape(a)[: np.ndim(a) - rank]
+        for a, rank in zip(leaves, jax.tree.leaves(ranks), strict=True)
+    ]
+    try:
+        batch = np.broadcast_shapes(*leading)
+    except ValueError:
+        raise ValueError(
+            f"init has the batch axes {leading[-1]}; expected those of lp, or none"
+        ) from None
+
+    axes = []
+    for k, shape in enumerate(leading):
+        first = len(batch) - len(shape)
+        shared = tuple(i for i, size in enumerate(shape) if size != batch[first + i])
+        axes.append(tuple(first + i for i in range(len(shape)) if i not in shared))
+        leaves[k] = leaves[k].squeeze(shared) if shared else leaves[k]
+    return tree.unflatten(leaves), tuple(axes), batch
+
+
+def _along_longest(mesh: Mesh, batch: tuple[int, ...]) -> _Placement:
+    longest = int(np.argmax(batch))
+    spec = tuple("batch" if axis == longest else None for axis in range(len(batch)))
+    padded = tuple(
+        size + -size % mesh.size * bool(name) for size, name in zip(batch, spec, strict=True)
+    )
+    return _Placement(mesh, spec, batch, padded)
+
+
+def _as_sharded(job: Job, axes: tuple[Axes, ...], batch: tuple[int, ...]) -> _Placement | None:
+    """The placement of the first leaf that is already spread along a batch axis."""
+    for leaf, own in zip(jax.tree.leaves(job), axes, strict=True):
+        sharding = getattr(jax.typeof(leaf) if is_traced(leaf) else leaf, "sharding", None)
+        if isinstance(sharding, NamedSharding):
+            placed = dict(zip(own, sharding.spec, strict=False))
+            if any(placed.values()):
+                return _Placement(
+                    sharding.mesh, tuple(map(placed.get, range(len(batch)))), batch, batch
+                )
+    return None
+
+
+@functools.partial(jax.jit, static_argnames=("axes", "placement", "schedule"))
+def _on_mesh(
+    job: Job, axes: tuple[Axes, ...], placement: _Placement, schedule: Schedule
+) -> Solution:
+    (leaves, tree), (mesh, spec, batch, padded) = jax.tree.flatten(job), placement
+    specs = [PartitionSpec(*(spec[axis] for axis in own)) for own in axes]
+
+    def filled(leaf: Any, own: Axes) -> Any:
+        widths = [(0, padded[axis] - batch[axis]) for axis in own]
+        return (
+            jnp.pad(leaf, widths + [(0, 0)] * (leaf.ndim - len(own)), mode="edge") if own else leaf
+        )
+
+    if padded != batch:
+        leaves = list(map(filled, leaves, axes))
+    if mesh.explicit_axes:
+        leaves = [
+            jax.sharding.reshard(a, NamedSharding(mesh, s))
+            for a, s in zip(leaves, specs, strict=True)
+        ]
+    solution = jax.shard_map(
+        lambda *own: run_job(tree.unflatten(own), axes, schedule)[0],
+        mesh=mesh,
+        in_specs=tuple(specs),
+        out_specs=PartitionSpec(*spec),
+        check_vma=False,
+    )(*leaves)
+    return solution if padded == batch else solution[tuple(map(slice, batch))]

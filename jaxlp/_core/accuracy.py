@@ -1,0 +1,130 @@
+"""Two ways to solve the Newton system better than one Gram factor can."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlp._core.form import Constraints
+from jaxlp._core.system import Solve
+from jaxlp._gram.cholesky import each_lane
+from jaxlp._gram.pivoted import PivotedFactor, Tableau, factor_pivoted, solve_pivoted
+from jaxlp._lanes.ops import join, select, spread
+from jaxlp._lanes.reductions import dot, norm
+
+_MOST_REFINEMENTS = 12
+# A refinement is kept if it leaves less than this share of the defect.
+_IMPROVED = 0.9
+
+
+class _Search(NamedTuple):
+    """The state of conjugate gradients. Solutions and steps are pairs (dz, du)."""
+
+    current: tuple[Array, Array]
+    defect: Array
+    step: tuple[Array, Array]
+    energy: Array
+    best: tuple[Array, Array]
+    error: Array
+    count: Array
+
+
+def refined(A: Constraints, solve: Solve, row: Array, goal: Array) -> Solve:
+    """Improves each solution until ‖row·(primal − Ā·dz)‖∞ ≤ goal.
+
+    Conjugate gradients, preconditioned by the factor, recover the few directions that its diagonal
+    shift has damped. Their first pass is the plain solve.
+    """
+
+    def solve_well(primal: Array, dual: Array) -> tuple[Array, Array]:
+        def improve(search: _Search) -> _Search:
+            first = search.count == 0
+            gradient = solve(search.defect, jnp.where(first, dual, 0))
+            energy = dot(search.defect, gradient[1])
+            memory = jnp.where(search.count > 1, energy / search.energy, 0)
+            step = tuple(g + memory * s for g, s in zip(gradient, search.step, strict=True))
+            response = A.matvec(step[0])
+            length = jnp.where(first, 1, energy / dot(step[1], response))
+            current = tuple(a + length * s for a, s in zip(search.current, step, strict=True))
+            defect = search.defect - length * response
+            error = norm(row * defect)
+            better = first | ((search.error > goal) & (error < _IMPROVED * search.error))
+            best, error = select(better, (current, error), (search.best, search.error))
+            return _Search(current, defect, step, energy, best, error, search.count + 1)  # type: ignore[arg-type]
+
+        def unfinished(search: _Search) -> Array:
+            wanting = (search.error > goal).any() & (search.count <= _MOST_REFINEMENTS)
+            return (search.count == 0) | wanting
+
+        zeros, unset = (jnp.zeros_like(dual), jnp.zeros_like(primal)), jnp.zeros_like(goal)
+        first = _Search(zeros, primal, zeros, unset, zeros, unset, jnp.int32(0))
+        return lax.while_loop(unfinished, improve, first).best
+
+    return solve_well
+
+
+def _in_chosen_lanes(
+    chosen: Array, function: Callable[..., Any], operands: Any, blank: Any, wide: bool
+) -> Any:
+    """Applies a function of one instance along first axes. Other lanes get zeros like `blank`."""
+    leaves, tree = jax.tree.flatten(operands)
+
+    def zeros(*lanes: int) -> Any:
+        return jax.tree.map(lambda s: jnp.zeros((*lanes, *s.shape), s.dtype), blank)
+
+    def apply(wanted: Array, *own: Array) -> Any:
+        return lax.cond(wanted, lambda: function(*tree.unflatten(own)), zeros)
+
+    if len(chosen) == 1:
+        return each_lane(apply, chosen, *leaves, wide=wide)
+    return lax.cond(
+        chosen.any(),
+        lambda: each_lane(apply, chosen, *leaves, wide=wide),
+        lambda: zeros(len(chosen)),
+    )
+
+
+def pivoted_where(
+    chosen: Array, A: Constraints, d: Array, unlimited: Array, noise: Array, otherwise: Solve | None
+) -> Solve:
+    """Solves by the pivoted factor in the chosen lanes, if the plan can afford one.
+
+    Args:
+        unlimited: the variables whose true weight is far above d.
+        noise: the rounding error in each row, in the units of √d.
+    """
+    if not A.plan.can_pivot:
+        assert otherwise is not None
+        return otherwise
+    (m, n), equalities, lanes = (A.plan.rows, A.plan.columns), A.plan.equalities, len(chosen)
+
+    def with_every_row(z: Array) -> Array:
+        """Each equality gets a slack too, which cannot move."""
+        return spread(join(z[:n], A.on_rows(z)), lanes).T
+
+    def shaped(*shape: int, dtype: Any = d.dtype) -> Any:
+        return jax.ShapeDtypeStruct(shape, dtype)
+
+    tableau = Tableau(shaped(m, n), shaped(m, dtype=jnp.int32), shaped(n, dtype=jnp.int32))
+    mask, order = shaped(m, dtype=bool), min(m, n)
+    factor = _in_chosen_lanes(
+        chosen,
+        factor_pivoted,
+        (A.A.stacked(), with_every_row(jnp.sqrt(d)), with_every_row(unlimited), noise.T),
+        PivotedFactor(tableau, shaped(m), shaped(n), mask, mask, shaped(order, order)),
+        A.wide,
+    )
+
+    def solve(primal: Array, dual: Array) -> tuple[Array, Array]:
+        operands = (factor, primal.T, with_every_row(dual))
+        y, du = _in_chosen_lanes(
+            chosen, solve_pivoted, operands, (shaped(n + m), shaped(m)), A.wide
+        )
+        dz = join(y.T[:n], y.T[n + equalities :])
+        return select(chosen, (dz, du.T), otherwise(primal, dual)) if otherwise else (dz, du.T)
+
+    return solve

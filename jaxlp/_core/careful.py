@@ -1,0 +1,248 @@
+"""The careful tier, which decides whatever the quick one left.
+
+Each lane goes through its own attempts. A round projects the lanes that are starting or finishing,
+reviews those that have a candidate, and lets the rest iterate until they have one.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlp._core.accuracy import pivoted_where
+from jaxlp._core.attempts import Attempt, Course
+from jaxlp._core.exact_step import (
+    Candidate,
+    on_bounds,
+    project,
+    projection_weights,
+    with_idle_rows_unpriced,
+)
+from jaxlp._core.findings import Evidence, Findings, nothing_found, status_of
+from jaxlp._core.form import Form, Point
+from jaxlp._core.loop import State, iterate
+from jaxlp._core.progress import BROKEN, Progress, no_progress
+from jaxlp._core.reconcile import EXACT_LEEWAY, LEEWAY, reconciling_shift
+from jaxlp._core.record import Record, write_exact_step, write_point
+from jaxlp._core.safeguards import careful_parts
+from jaxlp._core.start import centred_start, mehrotra_start
+from jaxlp._core.system import System, gram_solver
+from jaxlp._core.task import PENDING, Outcome, Task
+from jaxlp._gram.interface import Pivots
+from jaxlp._lanes.ops import select, spread, update_where
+
+# The merit at which the indicator usually names the basis, and at which a stalled run may have.
+_FINISH_MERIT, _STALLED_FINISH_MERIT = 1e-6, 1e-3
+
+
+class Opening(NamedTuple):
+    """Where the first attempt, the given one, begins."""
+
+    point: Point
+    nit: Array
+    iterates: Array  # the lanes whose point is an iterate to go on from
+    partition: Array | None = None  # a basis that the other lanes try first
+
+
+class _Run(NamedTuple):
+    point: Point
+    nit: Array
+    progress: Progress
+    record: Record | None
+    attempt: Array  # an index into the course
+    starting: Array  # the attempt has yet to start
+    finishing: Array  # the exact step is to be tried
+    encores: Array  # reviews since this attempt first passed
+    b_shift: Array
+    found: Findings
+    status: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class CarefulTier:
+    task: Task
+    course: Course
+    anywhere: bool  # iterates may leave the orthant
+    keeps_last: bool  # the last iterate is the answer, and not the best
+
+    def solve(self, opening: Opening | None, record: Record | None) -> Outcome:
+        first = self._first(opening, record)
+        run = lax.while_loop(lambda run: (run.status == PENDING).any(), self._round, first)
+        task, found = self.task, run.found
+        partition = found.partition if found.pins is None else found.pins
+        form = task.form.pinned(found.pins)
+        linearisation = task.goal.linearisation(form, task.scales, partition, run.point)
+        return Outcome(
+            run.status, run.nit, found.best, linearisation, found.farkas, found.ray, run.record
+        )
+
+    def _first(self, opening: Opening | None, record: Record | None) -> _Run:
+        task, form = self.task, self.task.form
+        z, u = spread((jnp.zeros_like(form.c), jnp.zeros_like(form.b)), task.lanes)
+        no, zero = jnp.zeros(task.lanes, bool), jnp.zeros(task.lanes, jnp.int32)
+        blank = Point(z, u, (z,) * len(form.sides), (z,) * len(form.sides))
+        point, nit, iterates, partition = spread(opening or Opening(blank, zero, no), task.lanes)
+        progress, finishing = no_progress(point), no
+        if partition is not None:
+            finishing = ~iterates & (task.controls.max_iters > 0)
+            progress = progress._replace(partition=partition, idle=jnp.where(iterates, 0, BROKEN))
+        if opening is not None:
+            record = write_point(record, zero, ~no, form, point)
+        starting = ~iterates & ~finishing
+        pins = z.astype(jnp.int8) if self.course.has_pins else None
+        found = nothing_found(z, u, form.A.plan.columns, pins)
+        return _Run(
+            point,
+            nit,
+            progress,
+            record,
+            zero + starting,
+            starting,
+            finishing,
+            zero,
+            u,
+            found,
+            task.status,
+        )
+
+    def _round(self, run: _Run) -> _Run:
+        alive, attempt = run.status == PENDING, self.course.at(run.attempt)
+        starting, finishing = alive & run.starting, alive & run.finishing
+        form = self.task.form.pinned(run.found.pins).shifted(run.b_shift)
+        form = form.variant(no_cost=attempt.seeks_point, recession=attempt.seeks_ray)
+        no = jnp.zeros_like(alive)
+        candidate = update_where(
+            starting | finishing,
+            lambda: self._projected(run, attempt, form, starting, finishing),
+            Candidate(run.point.z, run.point.u, run.progress.partition, no, no),
+        )
+        run = update_where(alive & ~starting, lambda: self._reviewed(run, attempt, candidate), run)
+        # After a failed exact step, the iterate itself is reviewed first.
+        running = (run.status == PENDING) & ~finishing & (starting | ~run.starting)
+        return lax.cond(
+            running.any(),
+            lambda: self._advanced(
+                self._started(run, attempt, form, starting, candidate),
+                attempt,
+                form,
+                running,
+                run.b_shift,
+            ),
+            lambda: run,
+        )
+
+    def _projected(
+        self, run: _Run, attempt: Attempt, form: Form, starting: Array, finishing: Array
+    ) -> Candidate:
+        """Starting and finishing are the same projection, so one call serves both kinds of lane."""
+        scales, precision, point = self.task.scales, self.task.precision, run.point
+        origin = (
+            form.clip(jnp.zeros_like(point.z)),
+            jnp.zeros_like(point.u),
+            form.fixed.astype(jnp.int8),
+        )
+        z, u, partition = select(starting, origin, (point.z, point.u, run.progress.partition))
+        leeway = jnp.where(starting, LEEWAY, EXACT_LEEWAY * precision.coarse).astype(z.dtype)
+        d, give = projection_weights(form, scales, partition, leeway, finishing)
+        noise = precision.eps * form.row_terms(on_bounds(form, z, partition)) / scales.primal
+        basis = jnp.where(partition == 0, scales.column**2, 0)
+        solve = pivoted_where(
+            attempt.pivoted & finishing,
+            form.A,
+            basis,
+            jnp.zeros((len(z), 1), bool),
+            noise * precision.eps,
+            gram_solver(form.A, d, Pivots.SHIFT, give=give),
+        )
+        candidate = project(
+            form, scales, System(solve, compact=True), (z, u), partition, starting | finishing
+        )
+        return select(finishing, with_idle_rows_unpriced(form, candidate), candidate)
+
+    def _started(
+        self, run: _Run, attempt: Attempt, form: Form, starting: Array, fit: Candidate
+    ) -> _Run:
+        """Starts the chosen lanes, given their least-squares point."""
+        task, scales = self.task, self.task.scales
+        origin = (form.clip(jnp.zeros_like(fit.z)), jnp.zeros_like(fit.u))
+        modest = centred_start(form, *origin, (scales.z_unit(), scales.trusted_v()), 1.0)
+        point = select(
+            attempt.modest, modest, mehrotra_start(form, scales, fit.z, fit.u, attempt.wary)
+        )
+        point = task.goal.only_where(~attempt.seeks_point & ~attempt.seeks_ray).started(form, point)
+        point, progress = select(starting, (point, no_progress(point)), (run.point, run.progress))
+        shift = reconciling_shift(form, scales, task.precision, fit.z)
+        return run._replace(
+            point=point,
+            progress=progress,
+            record=write_point(run.record, run.nit, starting, task.form, point),
+            starting=run.starting & ~starting,
+            b_shift=run.b_shift + jnp.where(starting & fit.dependent_rows, shift, 0),
+        )
+
+    def _advanced(
+        self, run: _Run, attempt: Attempt, form: Form, running: Array, old_shift: Array
+    ) -> _Run:
+        tol, max_iters = self.task.precision.tol, self.task.controls.max_iters
+        finish_merit = jnp.maximum(_FINISH_MERIT, tol)
+        # An auxiliary problem may show its ray or its point after any step.
+        target = jnp.where(attempt.finishes, finish_merit, tol)
+        target = jnp.where(attempt.seeks_point | attempt.seeks_ray, jnp.inf, target)
+        parts = careful_parts(
+            self.task, form.shifted(run.b_shift - old_shift), attempt, target, self.anywhere
+        )
+        running &= run.nit < max_iters
+        first = State(
+            run.point, parts.residuals(run.point), run.nit, running, run.progress, run.record
+        )
+        point, _, nit, _, progress, record = iterate(parts, first)
+        stalled_near = (progress.idle > 0) & (progress.merit < _STALLED_FINISH_MERIT)
+        near = (progress.merit <= finish_merit) | stalled_near
+        finishing = running & attempt.finishes & near & (nit < max_iters)
+        return run._replace(
+            point=point, nit=nit, progress=progress, record=record, finishing=finishing
+        )
+
+    def _reviewed(self, run: _Run, attempt: Attempt, candidate: Candidate) -> _Run:
+        task, course, exact = self.task, self.course, run.finishing
+        standard = task.standard._replace(
+            form=task.form.pinned(run.found.pins), b_shift=run.b_shift
+        )
+        verdict = task.goal.judge(standard, candidate, run.point)
+        state = State(run.point, None, run.nit, None, run.progress)  # type: ignore[arg-type]
+        # A later attempt is a more accurate one, even where its errors look larger.
+        supersedes = self.keeps_last | (run.found.passed & (run.encores == 0))
+        evidence = Evidence(
+            standard,
+            state,
+            candidate,
+            verdict,
+            exact,
+            attempt.seeks_point,
+            attempt.seeks_ray,
+            supersedes,
+        )
+        found = run.found
+        for lesson in course.lessons:
+            found = lesson(found, evidence)
+
+        encores = run.encores + (evidence.passes(found) | (run.encores > 0))
+        wanted = course.first_wanted(found, run.attempt) == run.attempt
+        spent = ~exact & (run.progress.idle >= attempt.patience)
+        ended = spent | jnp.where(encores > 0, encores > 2 * attempt.encores, ~wanted)
+        following = jnp.where(ended, course.first_wanted(found, run.attempt + 1), run.attempt)
+        exhausted = following == len(course.attempts)
+        polishing = attempt.finishes & ~exhausted
+        return run._replace(
+            nit=run.nit + found.sharp,
+            record=write_exact_step(run.record, run.nit, found.sharp, task.form, candidate),
+            attempt=following,
+            starting=ended,
+            finishing=jnp.zeros_like(ended),
+            encores=jnp.where(ended, 0, encores),
+            found=found,
+            status=status_of(found, polishing, run.nit >= task.controls.max_iters, exhausted),
+        )

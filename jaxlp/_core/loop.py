@@ -1,0 +1,53 @@
+"""The iteration. Both tiers and every method are this loop, handed different parts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array, lax
+
+from jaxlp._core.form import Point
+from jaxlp._core.newton import Newton, Residuals, Step
+from jaxlp._lanes.ops import select
+from jaxlp.steps import StepRule
+
+
+class State(NamedTuple):
+    point: Point
+    residuals: Residuals
+    nit: Array
+    running: Array
+    progress: Any
+    notes: Any = None  # whatever else the test keeps, such as a record
+
+
+# (before, step, after) ↦ after, with the lanes that should stop no longer running.
+Test = Callable[[State, Step, State], State]
+
+
+class Parts(NamedTuple):
+    weights: Callable[[State], Any]
+    factor: Callable[[State, Any], Newton]
+    method: Callable[[Newton, StepRule], Step]
+    rule: StepRule
+    residuals: Callable[[Point], Residuals]
+    test: Test
+
+
+def iterate(parts: Parts, start: State) -> State:
+    """Steps until no lane is running. Numbers in brackets are the paper's."""
+
+    def advance(state: State) -> State:
+        d = parts.weights(state)  # x/v
+        newton = parts.factor(state, d)  # M = A·D(x/v)·Aᵀ
+        step = parts.method(newton, parts.rule)  # the direction (1.5), and α and τ by the rule
+        moving = state.running & step.is_finite
+        # x⁺ = x + τ·Δx and u⁺ = u + α·Δu, which is (1.4).
+        point = select(moving, state.point.moved(step.direction, step.alpha, step.tau), state.point)
+        after = state._replace(
+            point=point, residuals=parts.residuals(point), nit=state.nit + moving, running=moving
+        )
+        return parts.test(state, step, after)
+
+    return lax.while_loop(lambda state: state.running.any(), advance, start)

@@ -1,0 +1,81 @@
+"""When a float32 iterate has named the basis, and which basis that is."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlp._core.form import Form
+from jaxlp._core.loop import State
+from jaxlp._core.scaling import Scales
+from jaxlp._core.weights import plain_weights
+from jaxlp._lanes.reductions import sums_and_peaks
+
+# A side is in doubt if, over a step, neither its gap nor its dual falls to this share of the
+# other's change. Naming exactly m variables is evidence of its own, so it needs less.
+_DOUBT, _DOUBT_OF_FULL_BASIS = 0.1, 0.3
+# The merits at which to stop: with m variables named, with some other number, and in any case.
+_FULL_MERIT, _SURE_MERIT, _LAST_MERIT = 1e-1, 1e-4, 1e-6
+# Float32 has broken down once the primal residual grows, to this multiple of the relative gap.
+_BREAKDOWN = 3.0
+# One variable may be miscounted for so many rows, and no more than so many in all.
+_ROWS_FOR_MISCOUNT, _MOST_MISCOUNT = 24, 3
+
+
+def _doubt_and_count(form: Form, before: State, after: State) -> list[Array]:
+    old, new = before.point, after.point
+
+    def doubt(present: Array, gap_change: Array, dual_change: Array) -> Array:
+        lesser = gap_change < dual_change
+        ratio = jnp.where(lesser, gap_change, dual_change) / jnp.where(
+            lesser, dual_change, gap_change
+        )
+        return jnp.where(present, ratio, 0)
+
+    doubts = (
+        doubt(side.present, gap * old_dual, dual * old_gap)
+        for side, old_gap, old_dual, gap, dual in zip(
+            form.sides, old.gaps, old.duals, new.gaps, new.duals, strict=True
+        )
+    )
+    basic = (after.progress.partition == 0).astype(new.z.dtype)
+    return sums_and_peaks([basic], [functools.reduce(jnp.maximum, doubts)], rough=True)[::-1]
+
+
+def basis_is_named(form: Form, before: State, after: State) -> tuple[Array, Array]:
+    """Whether to stop, and whether the indicator can be taken as it is."""
+    doubt, count = _doubt_and_count(form, before, after)
+    full = count == form.A.plan.rows
+    sure = doubt < jnp.where(full, _DOUBT_OF_FULL_BASIS, _DOUBT)
+    enough = jnp.where(sure, jnp.where(full, _FULL_MERIT, _SURE_MERIT), _LAST_MERIT)
+    (primal, _, gap), was = (
+        after.residuals.errors / after.residuals.units,
+        before.residuals.errors[0],
+    )
+    broke_down = (primal > was) & (primal > _BREAKDOWN * gap)
+    return (after.progress.merit <= enough) | broke_down, sure & ~broke_down
+
+
+def completed_basis(form: Form, scales: Scales, state: State, unsure: Array) -> Array:
+    """Where the indicator is unsure and names nearly m variables, x/v decides the last few."""
+    plan, point = form.A.plan, state.point
+    d = plain_weights(form, scales, point, state.residuals.gap).d(form) / scales.column**2
+    d, lightness = form.stored(d), form.stored(1 / d)
+    facing = jnp.where(form.net_dual(point.duals) >= 0, 1, -1).astype(jnp.int8)
+    rounds = min(1 + min(plan.rows, plan.columns) // _ROWS_FOR_MISCOUNT, _MOST_MISCOUNT)
+
+    def mend(_: Any, partition: Array) -> Array:
+        basic = partition == 0
+        count, heaviest, lightest = sums_and_peaks(
+            [basic.astype(d.dtype)],
+            [jnp.where(basic, 0, d), jnp.where(basic, lightness, 0)],
+            rough=True,
+        )
+        excess = jnp.where(unsure & (jnp.abs(count - plan.rows) <= rounds), count - plan.rows, 0)
+        enters, leaves = (excess < 0) & (d == heaviest), (excess > 0) & (lightness == lightest)
+        return jnp.where(enters, 0, jnp.where(leaves, facing, partition))
+
+    return lax.fori_loop(0, rounds, mend, state.progress.partition)

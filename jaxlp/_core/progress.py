@@ -1,0 +1,88 @@
+"""How near an iterate is to its goal, and whether it still gets nearer. This is only a guide."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlp._core.exact_step import indicated_partition
+from jaxlp._core.form import Form, Point
+from jaxlp._core.goals import Goal
+from jaxlp._core.loop import State
+from jaxlp._core.newton import Residuals
+from jaxlp._core.scaling import Scales
+from jaxlp._lanes.ops import select, spread, total
+from jaxlp._lanes.reductions import sums_and_peaks
+
+# More idle iterations than anyone tolerates.
+BROKEN = 10_000
+# An error has fallen once it is below this share of its lowest value.
+_FALLEN = 0.9
+# The gap is relative to the cost, or near zero to this share of the cost's unit.
+_LEAST_COST = 1e-2
+
+
+class Progress(NamedTuple):
+    partition: Array  # as the last step indicated
+    merit: Array  # the worst of the relative errors
+    lows: Array  # the lowest value of each error so far
+    idle: Array  # iterations since one of them last fell
+    strained: Array  # a step has missed its rows
+
+
+def no_progress(point: Point) -> Progress:
+    lanes, dtype = point.z.shape[-1], point.z.dtype
+    merit, lows = (jnp.full((*shape, lanes), jnp.inf, dtype) for shape in ((), (3,)))
+    return Progress(
+        jnp.zeros(point.z.shape, jnp.int8),
+        merit,
+        lows,
+        jnp.zeros(lanes, jnp.int32),
+        jnp.zeros(lanes, bool),
+    )
+
+
+def residuals_at(point: Point, form: Form, scales: Scales, goal: Goal) -> Residuals:
+    primal, dual = form.primal_residual(point.z), form.dual_residual(point)
+    bounds = form.bound_residuals(point)
+    products = total(gap * dual for gap, dual in zip(point.gaps, point.duals, strict=True))
+    peaks = [jnp.abs(scales.row * primal), jnp.abs(scales.column * dual)]
+    if form.two_sided:
+        pairs = zip(bounds, point.gaps, strict=True)
+        peaks.append(total(jnp.abs(r) / (jnp.abs(gap) + scales.z_unit()) for r, gap in pairs))
+    gap, cost, primal_size, dual_size, *off_bounds = sums_and_peaks(
+        [products, form.c * point.z], peaks, rough=True
+    )
+    primal_size = jnp.maximum(primal_size / scales.primal, off_bounds[0] if off_bounds else 0)
+    gap_unit = jnp.abs(cost) + _LEAST_COST * scales.trusted_cost()
+    distance, unit = goal.distance(form, point, jnp.abs(gap), gap_unit)
+    errors, units = (
+        jnp.stack(spread(parts, len(gap)))
+        for parts in (
+            [primal_size, dual_size / scales.dual, distance],
+            [jnp.ones_like(gap)] * 2 + [unit],
+        )
+    )
+    return Residuals(primal, dual, bounds, gap, errors, units)
+
+
+def noted(form: Form, before: State, after: State, negligible: Any) -> Progress:
+    """The progress after a step. An error that falls below `negligible` no longer counts as any."""
+    old, (*_, errors, units) = before.progress, after.residuals
+    fell = (errors < _FALLEN * old.lows) & (old.lows > negligible * units)
+    primal, dual, distance = errors / units
+    merit = jnp.maximum(jnp.maximum(primal, dual), distance)
+    new = Progress(
+        indicated_partition(form, before.point, after.point),
+        merit,
+        jnp.where(fell, errors, old.lows),
+        jnp.where(
+            jnp.isfinite(merit), jnp.where(fell[0] | fell[1] | fell[2], 0, old.idle + 1), BROKEN
+        ),
+        old.strained,
+    )
+    return select(
+        after.running, new, old._replace(idle=jnp.where(before.running, BROKEN, old.idle))
+    )

@@ -1,0 +1,175 @@
+"""The quick tier: the bare loop, the exact step and the verifier. It gives up early.
+
+The verifier alone grants a status, so nothing here needs a safeguard.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlp import steps
+from jaxlp._core.exact_step import (
+    Candidate,
+    project,
+    projection_weights,
+    solution_partition,
+    with_idle_rows_unpriced,
+)
+from jaxlp._core.form import Form, Point
+from jaxlp._core.loop import Parts, State, iterate
+from jaxlp._core.methods import corrected_step
+from jaxlp._core.naming import basis_is_named, completed_basis
+from jaxlp._core.newton import Newton, Step
+from jaxlp._core.progress import no_progress, noted, residuals_at
+from jaxlp._core.reconcile import EXACT_LEEWAY, LEEWAY, reconciling_shift
+from jaxlp._core.start import completed
+from jaxlp._core.system import SOFT, System, gram_solver
+from jaxlp._core.task import PENDING, RESUMABLE, Answer, Outcome, Task
+from jaxlp._core.verify import Verdict
+from jaxlp._core.warm import STILL_OPTIMAL, cold_start, origin, warm_start
+from jaxlp._core.weights import plain_weights, with_proximal_cap
+from jaxlp._gram.interface import Pivots
+from jaxlp._lanes.ops import select, spread
+from jaxlp._solution import Status
+
+# A tile waits for its slowest lane, so a lane gives up after so many iterations, or idle ones.
+_MOST_ITERATIONS, _PATIENCE = 40, 2
+# An iterate with this merit is worth handing to the careful tier.
+_NEAR = 1e-2
+
+# (before, after) ↦ the lanes that have arrived, and those that are sure of it.
+_Arrival = Callable[[State, State], tuple[Array, Array]]
+
+
+class _Ending(NamedTuple):
+    state: State
+    near: Array
+    sure: Array
+
+
+def _run(task: Task, form: Form, start: Point, running: Array, arrival: _Arrival) -> _Ending:
+    scales, goal, limits = task.scales, task.goal, jnp.finfo(form.c.dtype)
+    most = jnp.minimum(task.controls.max_iters - 1, _MOST_ITERATIONS)
+    residuals = partial(residuals_at, form=form, scales=scales, goal=goal)
+
+    def weights(state: State) -> Array:
+        plain = plain_weights(form, scales, state.point, state.residuals.gap)
+        if not task.bounds.nonnegative:
+            return with_proximal_cap(plain, form, scales.z_unit(), state.point, goal.product > 0).d(
+                form
+            )
+        d = plain.d(form)  # infinite for a slack with no limit
+        return d if task.bounds.all_present else jnp.minimum(d, limits.max**0.75)
+
+    def factor(state: State, d: Array) -> Newton:
+        penalty = SOFT if form.A.plan.equalities or form.two_sided else None
+        solve = gram_solver(form.A, d, Pivots.BOLD, penalty=penalty, passes=1)
+        return Newton(form, state.point, state.residuals, state.nit, System(solve))
+
+    def test(before: State, step: Step, after: State) -> State:
+        after = after._replace(progress=noted(form, before, after, limits.eps))
+        arrived, sure = arrival(before, after)
+        lost = (after.progress.idle >= _PATIENCE) | goal.seems_out_of_reach(
+            form, scales, after.point
+        )
+        running = after.running & ~(arrived | lost | (after.nit >= most))
+        return after._replace(running=running, notes=jnp.where(after.running, sure, before.notes))
+
+    method = partial(corrected_step, final=goal.product, wary=False)
+    nit = jnp.zeros(task.lanes, jnp.int32)
+    first = State(start, residuals(start), nit, running & (most > 0), no_progress(start), nit == 0)
+    last = iterate(Parts(weights, factor, method, steps.adaptive(), residuals, test), first)
+    return _Ending(last, last.progress.merit <= _NEAR, last.notes)
+
+
+def _projected(
+    task: Task,
+    start: tuple[Array, Array],
+    partition: Array,
+    *,
+    leeway: float = 0,
+    exact: bool = True,
+) -> Candidate:
+    form, scales = task.form, task.scales
+    d, give = projection_weights(form, scales, partition, leeway, exact)
+    if exact and form.A.plan.by_columns:
+        solve = gram_solver(form.A, d, Pivots.SHIFT, give=give, penalty=None, passes=1)
+    else:
+        solve = gram_solver(form.A, d, Pivots.SHIFT, give=give if leeway else None)
+    start = jax.tree.map(lambda a: a.astype(form.c.dtype), start)
+    return project(form, scales, System(solve), start, partition)
+
+
+def _outcome(
+    task: Task, ending: _Ending, candidate: Candidate, verdict: Verdict, exact: bool
+) -> Outcome:
+    """An unproved lane leaves its iterate as the answer, with its mean product for the gap."""
+    state, scales = ending.state, task.scales
+    point = jax.tree.map(lambda a: a.astype(task.form.c.dtype), state.point)
+    proved = verdict.sharp & (task.status == PENDING) & (task.controls.max_iters > 0)
+    level = state.residuals.gap / (task.form.side_count * scales.primal * scales.dual)
+    z, u, residuals = select(
+        proved, (verdict.rows.z, candidate.u, verdict.residuals), (point.z, point.u, level)
+    )
+    status = jnp.where(proved, Status.OPTIMAL.value, jnp.where(ending.near, RESUMABLE, PENDING))
+    answer = Answer(z, u, verdict.v, verdict.cost, residuals, proved & exact, candidate.independent)
+    linearisation = task.goal.linearisation(task.form, scales, candidate.partition, point)
+    return Outcome(status, state.nit + (proved & exact), answer, linearisation)
+
+
+def _given(task: Task) -> tuple[Array, Array]:
+    assert task.controls.init is not None
+    x, u = task.controls.init
+    return spread((completed(task.form, x), u), task.lanes)
+
+
+def find_vertex(task: Task) -> Outcome:
+    """Iterates in float32 until the indicator names a basis, and takes the exact step from there."""
+    rough, running = task.astype(jnp.float32), task.status == PENDING
+
+    def named_from(start: Point, running: Array) -> tuple[_Ending, tuple[Array, Array], Array]:
+        ending = _run(rough, rough.form, start, running, partial(basis_is_named, rough.form))
+        partition = completed_basis(rough.form, rough.scales, ending.state, ~ending.sure)
+        return ending, ending.state.point[:2], partition
+
+    if task.controls.init is None:
+        ending, pair, partition = named_from(cold_start(rough), running)
+    else:
+        given = _given(task)
+        old = _projected(rough, given, solution_partition(task.form, task.scales, *given))
+        start, error = warm_start(rough, old.z, old.u)
+        holds = error <= STILL_OPTIMAL
+        ending, pair, partition = named_from(start, running & ~holds)
+        pair, partition = select(holds, ((old.z, old.u), old.partition), (pair, partition))
+        ending = ending._replace(near=ending.near | holds)
+
+    candidate = _projected(task, pair, partition, leeway=EXACT_LEEWAY * task.precision.coarse)
+    candidate = with_idle_rows_unpriced(task.form, candidate)
+    return _outcome(task, ending, candidate, task.goal.judge(task.standard, candidate, None), True)
+
+
+def find_centre(task: Task) -> Outcome:
+    """Iterates in the working precision, since no exact step can mend a central point."""
+    form, standard, partition = task.form, task.standard, task.form.fixed.astype(jnp.int8)
+    if task.precision.coarse and form.A.plan.equalities > 1:
+        z = _projected(task, origin(task), partition, leeway=LEEWAY, exact=False).z
+        standard = standard._replace(
+            b_shift=reconciling_shift(form, task.scales, task.precision, z)
+        )
+        form = form.shifted(standard.b_shift)
+    start = cold_start(task) if task.controls.init is None else warm_start(task, *_given(task))[0]
+
+    def arrival(_: State, after: State) -> tuple[Array, Array]:
+        arrived = after.progress.merit <= task.precision.tol
+        return arrived, arrived
+
+    ending = _run(task, form, start, task.status == PENDING, arrival)
+    point, no = ending.state.point, jnp.zeros(task.lanes, bool)
+    candidate = Candidate(point.z, point.u, partition, no, no)
+    return _outcome(task, ending, candidate, task.goal.judge(standard, candidate, point), False)

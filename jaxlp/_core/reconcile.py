@@ -1,0 +1,31 @@
+"""Dependent rows that disagree within the tolerance, as rounded marginals do, are made to agree."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlp._core.exact_step import row_data
+from jaxlp._core.form import Form
+from jaxlp._core.scaling import Scales
+from jaxlp._core.verify import Precision
+from jaxlp._lanes.reductions import sums_and_peaks
+
+# The give of the heaviest row. It must dwarf the factor's shift, which is even across the rows.
+LEEWAY = 1e-9
+# The same in an exact step, which has one pass to outgrow the error that it brings.
+EXACT_LEEWAY = 1e-12
+# A row's own data may move by so many tolerances.
+_MOST_MOVE = 10.0
+# Rows without data get a trace of the disagreement too, of up to so many tolerances.
+_TRACE = 1e-3
+
+
+def reconciling_shift(form: Form, scales: Scales, precision: Precision, z: Array) -> Array:
+    """The change of b that makes the rows agree, from the least-squares z; 0 if it is too large."""
+    left, data, tol = form.primal_residual(z), row_data(form, form.fixed), precision.tol
+    room = _MOST_MOVE * tol * data
+    excess = jnp.abs(left) - room - _TRACE * tol * scales.trusted_z(1 / scales.row)
+    worst, size, most_excess = sums_and_peaks([], [jnp.abs(left), data, excess])
+    slight = (most_excess <= 0) & (worst <= tol * (1 + size))
+    return jnp.where(slight, jnp.clip(-left, -room, room), 0)

@@ -1,0 +1,79 @@
+"""What a tier is given, and what it gives back."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from jaxlp._core.form import Bounds, Form, constraints, working_form
+from jaxlp._core.goals import Goal, Linearisation, Standard
+from jaxlp._core.methods import Method
+from jaxlp._core.record import Record
+from jaxlp._core.scaling import Scales
+from jaxlp._core.verify import Precision
+from jaxlp._problem import Data
+
+# The statuses of a lane that has none yet. A resumable one comes with an iterate near its goal.
+PENDING, RESUMABLE = -1, -2
+
+
+class Controls(NamedTuple):
+    """The options that are traced, and that the solution has no derivative in."""
+
+    method: Method
+    tol: Any
+    max_iters: Any
+    init: tuple[Any, Any] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """A tile of minimisations, in the working precision."""
+
+    lanes: int
+    data: Data
+    bounds: Bounds
+    form: Form
+    scales: Scales
+    precision: Precision
+    goal: Goal
+    controls: Controls
+    status: Array  # PENDING, unless the data alone settles it
+
+    @property
+    def standard(self) -> Standard:
+        return Standard(self.form, self.scales, self.precision, self.data.offset)
+
+    def astype(self, dtype: Any) -> Task:
+        """The same task for the iteration to run on, in another precision."""
+        data, scales, goal = jax.tree.map(
+            lambda a: a.astype(dtype), (self.data, self.scales, self.goal)
+        )
+        A = constraints(self.form.A.plan, (data.A_eq, data.A_ub), dtype, self.form.A.wide)
+        form = working_form(data, A, self.bounds)
+        return dataclasses.replace(self, data=data, form=form, scales=scales, goal=goal)
+
+
+class Answer(NamedTuple):
+    """A judged point."""
+
+    z: Array
+    u: Array
+    v: Array
+    cost: Array
+    residuals: Array
+    exact: Array  # it came from the exact step
+    vertex: Array
+
+
+class Outcome(NamedTuple):
+    status: Array
+    nit: Array
+    answer: Answer
+    linearisation: Linearisation
+    farkas: Array | float = 0.0
+    ray: Array | float = 0.0
+    record: Record | None = None

@@ -1,0 +1,64 @@
+"""The weights d of Newton's system, which are the paper's x/v, and the safeguards that cap them."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlp._core.form import Form, Point
+from jaxlp._core.scaling import Scales
+from jaxlp._lanes.ops import positive_or, total
+
+# With a cap, a step moves a free variable by about √reach times its size. A gap that does not
+# vanish leaves the proximal term in place to the end, so it needs a weaker one.
+_REACH, _LASTING_REACH = 10.0, 1e5
+_DAMPED_REACH = 1e8
+_MOST_WEIGHT = 1e6  # in units of z/v
+# The gap that stands in, as a share of the cost's unit, where there are no sides to have one.
+_NOMINAL_GAP = 1e-6
+
+
+class Weights(NamedTuple):
+    curvature: Array  # 1/d
+    capped: Array | bool
+    mean_gap: Array
+
+    def d(self, form: Form) -> Array:
+        return jnp.where(form.fixed, 0, 1 / self.curvature)
+
+
+def plain_weights(form: Form, scales: Scales, point: Point, gap: Array) -> Weights:
+    curvature = total(dual * (1 / gap) for gap, dual in zip(point.gaps, point.duals, strict=True))
+    mean_gap = positive_or(gap / form.side_count, _NOMINAL_GAP * scales.trusted_cost())
+    return Weights(curvature, False, mean_gap)
+
+
+def with_proximal_cap(
+    weights: Weights, form: Form, unit: Array, point: Point, lasting: Any
+) -> Weights:
+    """The true weight of a free variable is infinite, and with only remote bounds it is vast.
+
+    Capping it adds a proximal term, which vanishes with the gap unless that is `lasting`.
+    """
+    reach = jnp.where(lasting, _LASTING_REACH, _REACH) * (point.z**2 + unit**2)
+    near = [side.present & (g**2 < reach) for side, g in zip(form.sides, point.gaps, strict=True)]
+    capped = ~(near[0] | near[-1])
+    floor = jnp.where(capped, weights.mean_gap / reach, 0)
+    return weights._replace(curvature=jnp.maximum(weights.curvature, floor), capped=capped)
+
+
+def with_damping(weights: Weights, scales: Scales, chosen: Array) -> Weights:
+    """A far weaker cap on every variable, against a drift along an unbounded optimal face."""
+    floor = jnp.where(chosen, weights.mean_gap / _DAMPED_REACH, 0) * (1 / scales.z_unit() ** 2)
+    return weights._replace(curvature=jnp.maximum(weights.curvature, floor))
+
+
+def with_regularisation(weights: Weights, scales: Scales, chosen: Array) -> Weights:
+    """A fixed cap, under which the range of d grows as 1/gap and not as its square.
+
+    It keeps a Gram factor accurate where the feasible set has no interior, and slows large moves.
+    """
+    floor = jnp.where(chosen, scales.v_unit() / (_MOST_WEIGHT * scales.z_unit()), 0)
+    return weights._replace(curvature=jnp.maximum(weights.curvature, floor))

@@ -1,0 +1,178 @@
+"""The tangents of a solution, from the optimality conditions of a single instance.
+
+Differentiating Āz = b and c − Āᵀu = v, with v = Σ ±μ/gap over the sides, gives
+
+    Ā·dz = db − dĀ·z,        Āᵀdu − θ·dz = dc − dĀᵀu − Σ (±dμ/gap + (μ/gap²)·dbound),
+
+where θ = Σ μ/gap². In the limit μ → 0, a resting variable moves with its bound and a basic one has
+θ = 0. The system is symmetric, so reverse mode solves the same one.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlp._core.goals import Linearisation
+from jaxlp._core.kernel import SolveKernel
+from jaxlp._derivatives.solve import TangentKernel, TangentSystem
+from jaxlp._gram.plan import Plan
+from jaxlp._lanes.tiers import Tiling
+from jaxlp._lanes.tiles import run_tiled
+from jaxlp._problem import Data
+from jaxlp._sparse import product
+
+# A derivative costs about this share of a solve.
+_COST = 0.4
+
+
+class Values(NamedTuple):
+    """What has derivatives in a solution."""
+
+    x: Any
+    fun: Any
+    u_eq: Any
+    u_ub: Any
+    v: Any
+    gaps: tuple[Any, ...]
+
+
+class Solved(NamedTuple):
+    """The point at which the derivative is taken."""
+
+    data: Data
+    mu: Any
+    values: Values
+    linearisation: Linearisation
+    status: Any
+    vertex: Any
+
+
+class _Rows:
+    """Products with the two blocks of rows, or with their tangents. A None block is zero."""
+
+    def __init__(self, blocks: tuple[Any, Any], plan: Plan, dtype: Any) -> None:
+        self.blocks, self.plan, self.dtype = blocks, plan, dtype
+
+    def _apply(self, block: Any, vector: Array, length: int, transpose: bool) -> Array:
+        if not jax.tree.leaves(block):
+            return jnp.zeros(length, self.dtype)
+        return product(block, vector, transpose=transpose)
+
+    def matvec(self, x: Array) -> Array:
+        heights = (self.plan.equalities, self.plan.inequalities)
+        return jnp.concatenate(
+            [self._apply(b, x, h, False) for b, h in zip(self.blocks, heights, strict=True)]
+        )
+
+    def rmatvec(self, u: Array) -> Array:
+        top, bottom = (
+            self._apply(block, part, self.plan.columns, True)
+            for block, part in zip(self.blocks, jnp.split(u, [self.plan.equalities]), strict=True)
+        )
+        return top + bottom
+
+    def with_slacks(self, z: Array) -> Array:
+        n = self.plan.columns
+        return self.matvec(z[:n]) + jnp.pad(z[n:], (self.plan.equalities, 0))
+
+
+@dataclasses.dataclass(frozen=True)
+class TangentMap:
+    """The linear map from the nonzero tangents of (data, μ) to those of the `Values`."""
+
+    kernel: SolveKernel
+    solved_tree: Any
+    tangent_tree: Any  # with None for the zeros
+
+    @property
+    def dtype(self) -> Any:
+        return self.kernel.dtype
+
+    @property
+    def tiling(self) -> Tiling:
+        quick, _ = self.kernel.plan.tilings(wide=False)
+        return quick._replace(seconds=_COST * quick.seconds)
+
+    def __call__(self, fixed: Sequence[Array], linear: Sequence[Array]) -> list[Array]:
+        kernel = self.kernel
+        dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(kernel.dtype, kernel.result_dtype))
+        tangents = self.tangent_tree.unflatten([t.astype(dtype) for t in linear])
+        changes = _changes(kernel, dtype, self.solved_tree.unflatten(fixed), *tangents)
+        return [change.astype(kernel.result_dtype) for change in jax.tree.leaves(changes)]
+
+
+def _changes(kernel: SolveKernel, dtype: Any, solved: Solved, d: Data, dmu: Any) -> Values:
+    plan, sign, ok = kernel.plan, kernel.sign, solved.status == 0
+    n, (partition, spread, _) = plan.columns, solved.linearisation
+    # NaN in a failed instance must not reach a gradient that the batch shares.
+    data, mu = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0).astype(dtype), solved[:2])
+    x, _, u_eq, u_ub, v, gaps = jax.tree.map(
+        lambda a: jnp.where(ok, a, 0).astype(dtype), solved.values
+    )
+    u, v = sign * jnp.concatenate([u_eq, u_ub]), sign * v
+    A, dA = _Rows((data.A_eq, data.A_ub), plan, dtype), _Rows((d.A_eq, d.A_ub), plan, dtype)
+
+    def filled(tangent: Array | None, *shape: int) -> Array:
+        return jnp.zeros(shape, dtype) if tangent is None else tangent
+
+    dc = sign * filled(d.c, n)
+    db = jnp.pad(filled(d.b_eq, plan.equalities), (0, plan.inequalities))
+    dlower = jnp.concatenate([filled(d.lower, n), -filled(d.b_ub, plan.inequalities)])
+    dupper = jnp.concatenate([filled(d.upper, n), -filled(d.b_lb, plan.inequalities)])
+    moving = partition == 0
+    carried = jnp.where(partition > 0, dlower, jnp.where(partition < 0, dupper, 0))
+    row_change, cost_change = db - dA.matvec(x), dc - dA.rmatvec(u)
+    dual = jnp.pad(cost_change, (0, plan.inequalities))
+
+    curvature = None
+    sides = list(zip((1, -1), gaps, (dlower, dupper), strict=False))
+    for side, gap, dbound in sides:
+        inverse = jnp.where(gap > 0, 1 / jnp.where(gap > 0, gap, 1), 0)
+        stiffness = jnp.minimum(mu * inverse * inverse, jnp.finfo(dtype).max)
+        curvature = filled(curvature, len(gap)) + stiffness
+        dual = dual - side * filled(dmu) * inverse - stiffness * dbound
+
+    # One vector for both halves: JAX cannot transpose a solve that has a constant part.
+    def halves(vector: Array) -> list[Array]:
+        return jnp.split(vector, [len(moving)])
+
+    def optimality(unknown: Array) -> Array:
+        dz, du = halves(unknown)
+        pull = jnp.concatenate([A.rmatvec(du), du[plan.equalities :]])
+        pull = pull if curvature is None else pull - curvature * dz
+        return jnp.concatenate(
+            [jnp.where(moving, pull, 0), A.with_slacks(jnp.where(moving, dz, 0))]
+        )
+
+    z = jnp.concatenate([x, -A.matvec(x)[plan.equalities :]])
+    optimum = None if kernel.smoothed else (moving, z, solved.vertex)
+
+    def solve(_: Any, right: Array) -> Array:
+        blocks = (solved.data.A_eq, solved.data.A_ub)
+        system = TangentSystem(blocks, spread, curvature, optimum, *halves(right))
+        solver = TangentKernel(plan, kernel.dtype, dtype, kernel.data_epsilon)
+        return jnp.concatenate(run_tiled(solver, system)[:2])
+
+    right = jnp.concatenate([dual, row_change - A.with_slacks(carried)])
+    dz, du = halves(lax.custom_linear_solve(optimality, right, solve, symmetric=True))
+    dz, dv = dz + carried, cost_change - A.rmatvec(du)
+    if kernel.smoothed:
+        dfun = jnp.sum(dc * x + sign * data.c * dz[:n])
+    else:
+        if not jax.tree.leaves(d._replace(c=None, offset=None)):
+            dz = jnp.zeros(dz.shape, dtype)  # dx/dc = 0, so a gradient in c needs no solve
+        dv = jnp.where(moving[:n], 0, dv)
+        # The envelope theorem. It holds at a degenerate solution too, as a subgradient.
+        prices = jnp.concatenate([v, -u[plan.equalities :]])
+        dfun = jnp.sum(dc * x) + jnp.sum(u * row_change) + jnp.sum(prices * carried)
+
+    dgaps = tuple(jnp.where(gap > 0, side * (dz - dbound), 0) for side, gap, dbound in sides)
+    du_eq, du_ub = jnp.split(sign * du, [plan.equalities])
+    changes = Values(dz[:n], sign * dfun + filled(d.offset), du_eq, du_ub, sign * dv, dgaps)
+    return jax.tree.map(lambda change: jnp.where(ok, change, 0), changes)

@@ -1,0 +1,67 @@
+"""Which axes of a batch each array has. An array lacks those along which it is shared."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# The batch axis behind each leading axis of an array, in rising order.
+Axes = tuple[int, ...]
+
+
+def batch_shape(arrays: Sequence[Any], axes: Sequence[Axes]) -> tuple[int, ...]:
+    sizes = {
+        axis: size
+        for array, own in zip(arrays, axes, strict=True)
+        for axis, size in zip(own, array.shape, strict=False)
+    }
+    return tuple(sizes[axis] for axis in range(len(sizes)))
+
+
+def with_new_axis(
+    arrays: Sequence[Any], axes: Sequence[Axes], mapped: Sequence[int | None]
+) -> tuple[list[Any], tuple[Axes, ...]]:
+    """What a `vmap` does to the operands: it gives the batch a first axis."""
+    pairs = zip(arrays, mapped, strict=True)
+    moved = [jnp.moveaxis(array, position, 0) if position else array for array, position in pairs]
+    return moved, tuple(
+        (0,) * (position is not None) + tuple(axis + 1 for axis in own)
+        for own, position in zip(axes, mapped, strict=True)
+    )
+
+
+def over_batch(function: Callable[..., Any], axes: Sequence[Axes]) -> Callable[..., Any]:
+    """Maps a function of one instance over the whole batch."""
+    for axis in sorted({axis for own in axes for axis in own}, reverse=True):
+        function = jax.vmap(function, in_axes=tuple(0 if axis in own else None for own in axes))
+    return function
+
+
+def instances(array: Any, own: Axes, batch: tuple[int, ...], index: Any) -> Any:
+    """The chosen instances of the flattened batch, on a first axis."""
+    flat = array.reshape(math.prod(array.shape[: len(own)]), *array.shape[len(own) :])
+    if len(own) < len(batch):
+        strides = [math.prod(batch[axis + 1 :]) for axis in own]
+        position = 0
+        for axis, stride in zip(own, strides, strict=True):
+            position = position * batch[axis] + index // stride % batch[axis]
+        index = position
+    return flat[index] if isinstance(flat, np.ndarray) else flat.at[index].get(mode="clip")
+
+
+@contextlib.contextmanager
+def own_settings(*dtypes: Any) -> Iterator[None]:
+    """The solver is traced under these settings, whatever the caller's are."""
+    with (
+        jax.enable_x64(any(np.dtype(dtype).itemsize == 8 for dtype in dtypes)),
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield

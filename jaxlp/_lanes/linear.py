@@ -1,0 +1,192 @@
+"""The primitive that applies a linear map, such as a derivative, to each instance of a batch.
+
+Under `jit` it is a nest of `vmap`s. Outside it, the map and its transpose run as the solve does:
+in chunks of one compiled size, on every core.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxlp._lanes.axes import Axes, batch_shape, over_batch, own_settings, with_new_axis
+from jaxlp._lanes.eager import Program, Schedule, on_this_cpu, run_alone, run_in_chunks, to_jax
+from jaxlp._lanes.tiers import Tiling
+
+
+class LinearMap(Protocol):
+    """A hashable function of one instance, which is linear in its second list of arrays."""
+
+    @property
+    def dtype(self) -> Any:
+        """The precision that it computes in."""
+
+    @property
+    def tiling(self) -> Tiling:
+        """Its tiles on CPU."""
+
+    def __call__(self, fixed: Sequence[Array], linear: Sequence[Array]) -> Sequence[Array]: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class _Transpose:
+    forward: LinearMap
+    inputs: tuple[Any, ...]  # the shapes of its linear operands
+    used: tuple[int, ...]  # its results that have a cotangent
+
+    @property
+    def dtype(self) -> Any:
+        return self.forward.dtype
+
+    @property
+    def tiling(self) -> Tiling:
+        return self.forward.tiling
+
+    def __call__(self, fixed: Sequence[Array], cotangents: Sequence[Array]) -> Sequence[Array]:
+        def used_results(*linear: Array) -> list[Array]:
+            results = self.forward(fixed, linear)
+            return [results[k] for k in self.used]
+
+        return jax.linear_transpose(used_results, *self.inputs)(list(cotangents))
+
+
+class _Call(NamedTuple):
+    map: LinearMap
+    fixed: int  # the number of operands that it is not linear in
+    axes: tuple[Axes, ...]
+    shapes: tuple[Any, ...]  # of one instance's results
+    result_axes: tuple[Axes, ...]  # each result is added up along the others
+
+    def on_instance(self, *arrays: Array) -> list[Array]:
+        return list(self.map(arrays[: self.fixed], arrays[self.fixed :]))
+
+    def on_tile(self, *tiles: Array) -> list[Array]:
+        results = over_batch(self.on_instance, self.axes)(*tiles)
+        return results if any(self.axes) else [result[None] for result in results]
+
+    def on_batch(self, *arrays: Array) -> list[Array]:
+        depth = len(batch_shape(arrays, self.axes))
+        return self.added_up(over_batch(self.on_instance, self.axes)(*arrays), depth)
+
+    def added_up(self, results: Sequence[Any], depth: int) -> list[Any]:
+        return [
+            result.sum(axis=tuple(set(range(depth)) - set(own))) if len(own) < depth else result
+            for result, own in zip(results, self.result_axes, strict=True)
+        ]
+
+
+def apply_linear(
+    linear_map: LinearMap,
+    fixed: Sequence[Array],
+    linear: Sequence[Array],
+    axes: tuple[Axes, ...],
+    shapes: Sequence[Any],
+    schedule: Schedule,
+) -> list[Array]:
+    """`axes` are those of the fixed arrays and then of the linear ones."""
+    arrays = (*fixed, *linear)
+    every_axis = tuple(range(len(batch_shape(arrays, axes))))
+    call = _Call(linear_map, len(fixed), axes, tuple(shapes), (every_axis,) * len(shapes))
+    if any(not jax.typeof(array).sharding.mesh.empty for array in arrays):
+        return call.on_batch(*arrays)  # JAX's own rules add up a cotangent across devices
+    return _linear_p.bind(*arrays, call=call, schedule=dataclasses.replace(schedule, advance=None))
+
+
+def _abstract_results(*arrays: Any, call: _Call, schedule: Schedule) -> list[Any]:
+    batch = batch_shape(arrays, call.axes)
+    return [
+        jax.core.ShapedArray((*(batch[axis] for axis in own), *s.shape), s.dtype)
+        for s, own in zip(call.shapes, call.result_axes, strict=True)
+    ]
+
+
+def _add_batch_axis(arrays: Any, mapped: Any, *, call: _Call, schedule: Schedule) -> Any:
+    arrays, axes = with_new_axis(arrays, call.axes, mapped)
+    result_axes = tuple((0, *(axis + 1 for axis in own)) for own in call.result_axes)
+    call = call._replace(axes=axes, result_axes=result_axes)
+    return _linear_p.bind(*arrays, call=call, schedule=schedule), [0] * len(result_axes)
+
+
+def _transpose(cotangents: Any, *arrays: Any, call: _Call, schedule: Schedule) -> list[Any]:
+    used = tuple(k for k, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero))
+    if not used:
+        return [None] * len(arrays)
+    fixed, linear, own_axes = arrays[: call.fixed], arrays[call.fixed :], call.axes[call.fixed :]
+    avals = [a.aval if ad.is_undefined_primal(a) else jax.typeof(a) for a in linear]
+    inputs = tuple(
+        jax.ShapeDtypeStruct(aval.shape[len(own) :], aval.dtype)
+        for aval, own in zip(avals, own_axes, strict=True)
+    )
+    axes = (*call.axes[: call.fixed], *(call.result_axes[k] for k in used))
+    results = _linear_p.bind(
+        *fixed,
+        *(cotangents[k] for k in used),
+        call=_Call(_Transpose(call.map, inputs, used), call.fixed, axes, inputs, own_axes),
+        schedule=schedule,
+    )
+    pairs = zip(linear, results, strict=True)
+    return [None] * call.fixed + [r if ad.is_undefined_primal(a) else None for a, r in pairs]
+
+
+@functools.partial(jax.jit, static_argnames="call")
+def _inline(*arrays: Array, call: _Call) -> list[Array]:
+    return call.on_batch(*arrays)
+
+
+def _differentiate(arrays: Any, tangents: Any, *, call: _Call, schedule: Schedule) -> Any:
+    moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+
+    def of_moving(*values: Array) -> list[Array]:
+        given = dict(zip(moving, values, strict=True))
+        return _inline(*(given.get(k, array) for k, array in enumerate(arrays)), call=call)
+
+    return jax.jvp(of_moving, [arrays[k] for k in moving], [tangents[k] for k in moving])
+
+
+def _lower(context: Any, *arrays: Any, call: _Call, schedule: Schedule) -> Any:
+    with own_settings(call.map.dtype, *(a.dtype for a in (*context.avals_in, *context.avals_out))):
+        return mlir.lower_fun(call.on_batch, multiple_results=True)(context, *arrays)
+
+
+@functools.partial(jax.jit, static_argnames=("call", "schedule"))
+def _compiled(*arrays: Array, call: _Call, schedule: Schedule) -> Any:
+    return _linear_p.bind(*arrays, call=call, schedule=schedule)
+
+
+def _run_now(*arrays: Any, call: _Call, schedule: Schedule) -> list[Any]:
+    batch = batch_shape(arrays, call.axes)
+    if not (on_this_cpu(arrays) and math.prod(batch)):
+        with jax.disable_jit(False):
+            return _compiled(*arrays, call=call, schedule=schedule)
+    flat = call._replace(axes=tuple((0,) * bool(own) for own in call.axes), result_axes=())
+    summed = tuple(not own for own in call.result_axes)
+    program = Program(
+        _Call.on_tile, flat, call.shapes, summed, call.map.dtype, call.map.tiling, universal=True
+    )
+    if not batch:
+        return run_alone(program, arrays)
+    results = run_in_chunks(program, [np.asarray(a) for a in arrays], call.axes, schedule)
+    whole = [
+        result.reshape((*((1,) * len(batch) if added else batch), *s.shape))
+        for result, s, added in zip(results, call.shapes, summed, strict=True)
+    ]
+    return to_jax(call.added_up(whole, len(batch)))
+
+
+_linear_p = Primitive("jaxlp_linear")
+_linear_p.multiple_results = True
+_linear_p.def_abstract_eval(_abstract_results)
+_linear_p.def_impl(_run_now)
+batching.primitive_batchers[_linear_p] = _add_batch_axis
+ad.primitive_jvps[_linear_p] = _differentiate
+ad.primitive_transposes[_linear_p] = _transpose
+mlir.register_lowering(_linear_p, _lower)

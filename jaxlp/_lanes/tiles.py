@@ -1,0 +1,94 @@
+"""The primitive that runs a kernel over a batch.
+
+Its batching rule only records a new axis. However `vmap`s nest, the kernel is traced once, when
+the platform and the whole batch are known.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxlp._lanes.axes import Axes, batch_shape, own_settings, with_new_axis
+from jaxlp._lanes.eager import Schedule, both_tiers_eagerly, on_this_cpu
+from jaxlp._lanes.tiers import Call, Kernel, both_tiers
+
+
+def run_tiled(
+    kernel: Kernel,
+    operands: Any,
+    axes: tuple[Axes, ...] | None = None,
+    schedule: Schedule | None = None,
+) -> Any:
+    """`axes` are those of each leaf of `operands`, which by default is one instance."""
+    leaves, tree = jax.tree.flatten(operands)
+    call = Call(kernel, tree, ((),) * len(leaves) if axes is None else axes)
+    return call.results(_tiled_p.bind(*leaves, call=call, schedule=schedule or Schedule()))
+
+
+def _abstract_results(*arrays: Any, call: Call, schedule: Schedule) -> list[Any]:
+    """The results are sharded as the batch is, and under `shard_map` vary as any operand does."""
+    batch = batch_shape(arrays, call.axes)
+    mesh = next((a.sharding for a in arrays if not a.sharding.mesh.empty), arrays[0].sharding).mesh
+    placed = {
+        axis: name
+        for array, own in zip(arrays, call.axes, strict=True)
+        for axis, name in zip(own, array.sharding.spec, strict=False)
+        if name
+    }
+    spec = [placed.get(axis) for axis in range(len(batch))]
+    varying = frozenset().union(*(a.manual_axis_type.varying for a in arrays))
+    return [
+        jax.core.ShapedArray(
+            (*batch, *s.shape),
+            s.dtype,
+            sharding=NamedSharding(mesh, PartitionSpec(*spec, *[None] * s.ndim)),
+            manual_axis_type=arrays[0].manual_axis_type.update(varying=varying),
+        )
+        for s in call.shapes
+    ]
+
+
+def _add_batch_axis(arrays: Any, mapped: Any, *, call: Call, schedule: Schedule) -> Any:
+    arrays, axes = with_new_axis(arrays, call.axes, mapped)
+    results = _tiled_p.bind(*arrays, call=call._replace(axes=axes), schedule=schedule)
+    return results, [0] * len(results)
+
+
+def _lower(context: Any, *arrays: Any, call: Call, schedule: Schedule, wide: bool) -> Any:
+    inputs, outputs = (
+        [jax.core.ShapedArray(a.shape, a.dtype) for a in avals]  # the kernel knows of no mesh
+        for avals in (context.avals_in, context.avals_out)
+    )
+    context = context.replace(avals_in=inputs, avals_out=outputs)
+    with own_settings(call.kernel.dtype, *(a.dtype for a in (*inputs, *outputs))):
+        run = functools.partial(both_tiers, call=call, wide=wide, most_lanes=schedule.chunk_size)
+        return mlir.lower_fun(run, multiple_results=True)(context, *arrays)
+
+
+@functools.partial(jax.jit, static_argnames=("call", "schedule"))
+def _compiled(*arrays: jax.Array, call: Call, schedule: Schedule) -> Any:
+    return _tiled_p.bind(*arrays, call=call, schedule=schedule)
+
+
+def _run_now(*arrays: jax.Array, call: Call, schedule: Schedule) -> Any:
+    if on_this_cpu(arrays) and math.prod(batch_shape(arrays, call.axes)):
+        return both_tiers_eagerly(arrays, call, schedule)
+    with jax.disable_jit(False):
+        return _compiled(*arrays, call=call, schedule=dataclasses.replace(schedule, advance=None))
+
+
+_tiled_p = Primitive("jaxlp_tiled")
+_tiled_p.multiple_results = True
+_tiled_p.def_abstract_eval(_abstract_results)
+_tiled_p.def_impl(_run_now)
+batching.primitive_batchers[_tiled_p] = _add_batch_axis
+mlir.register_lowering(_tiled_p, functools.partial(_lower, wide=True))
+mlir.register_lowering(_tiled_p, functools.partial(_lower, wide=False), platform="cpu")
