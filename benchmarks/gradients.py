@@ -19,7 +19,7 @@ import jaxlp
 from benchmarks import families, solvers
 from benchmarks.families import Batch
 from benchmarks.solvers import Run
-from benchmarks.timing import figure, interleaved, print_table
+from benchmarks.timing import figure, interleaved, print_table, restart_on_cores
 
 
 def costs_and_sides(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
@@ -55,31 +55,12 @@ def with_moreau(batch: Batch) -> tuple[Run, Run]:
     return forward, lambda: solver.backward(2 * solve())
 
 
-def with_cvxpylayers(batch: Batch) -> tuple[Run, Run]:
-    import cvxpy
-    from cvxpylayers.jax import CvxpyLayer
-
-    shape = batch.instance(0)["A_eq"].shape
-    own = [batch.varying["A_eq"]] if "A_eq" in batch.varying else []
-    A = cvxpy.Parameter(shape) if own else batch.shared["A_eq"]
-    x, c, b = cvxpy.Variable(shape[1]), cvxpy.Parameter(shape[1]), cvxpy.Parameter(shape[0])
-    problem = cvxpy.Problem(cvxpy.Minimize(c @ x), [A @ x == b, x >= 0])
-    layer = CvxpyLayer(problem, [c, b, A][: 2 + len(own)], [x])
-
-    def value(*data: Any) -> Any:
-        return jnp.sum(layer(*data)[0] ** 2)
-
-    data = jax.device_put([*costs_and_sides(batch), *own])
-    return lambda: value(*data), lambda: jax.value_and_grad(value, (0, 1))(*data)
-
-
 # The package, the pair of calls, and the most instances to give it.
 CONTENDERS: dict[str, tuple[str, Callable[[Batch], tuple[Run, Run]], int | None]] = {
     "jaxlp": ("jaxlp", with_jaxlp, None),
     "jaxlp, μ = 0.01": ("jaxlp", functools.partial(with_jaxlp, smoothing=0.01), None),
     "qpax": ("qpax", with_qpax, 16),
     "Moreau": ("moreau", with_moreau, None),
-    "cvxpylayers": ("cvxpylayers", with_cvxpylayers, 16),
 }
 
 
@@ -106,19 +87,13 @@ def main() -> None:
     parser.add_argument("--solvers", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
     parser.add_argument("--rounds", type=int, default=5)
     args = parser.parse_args()
+    restart_on_cores(1)
     jax.config.update("jax_enable_x64", True)
     names = [name for name in args.solvers if importlib.util.find_spec(CONTENDERS[name][0])]
     for name in set(args.solvers) - set(names):
         print(f"skipping {name}: it is not installed")
     print("In brackets, microseconds per LP for the value and gradient.\n")
     print_table(["family", *names], (row(family, names, args.rounds) for family in args.families))
-
-    batch = families.make(args.families[0])
-    print()
-    for max_iters in (20, 2000):
-        both = with_jaxlp(batch, max_iters=max_iters)[1]
-        memory = both.func.lower(*both.args).compile().memory_analysis().temp_size_in_bytes
-        print(f"working memory on {args.families[0]} at max_iters={max_iters}: {memory:,} bytes")
 
 
 if __name__ == "__main__":

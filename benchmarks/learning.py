@@ -25,12 +25,17 @@ ARCS = A.shape[1]
 FIXED_MU = 0.1
 # μ at the first step and at the last. The validation set picks one pair.
 SCHEDULES = list(itertools.product((3.0, 1.0, 0.1), (0.3, 0.1, 0.01)))
+HIDDEN = 32
+# The network's learning rate and weight decay. The validation set picks these too, and the epoch.
+OPTIMISERS = list(itertools.product((3e-3, 1e-2), (0.01, 0.3)))
+NETWORK_SCHEDULES = [(1.0, 0.1), (0.3, 0.1)]
 
 
 class Dataset(NamedTuple):
     features: Any  # with a column of ones
     costs: Any
     paths: Any
+    means: Any  # the costs without their noise
 
 
 def paths_lp(costs: Any) -> jaxlp.LP:
@@ -41,28 +46,39 @@ def datasets(degree: int, seed: int) -> list[Dataset]:
     """For training, validation and testing."""
     rng = np.random.default_rng(seed)
     mixing, z = rng.binomial(1, 0.5, (ARCS, FEATURES)), rng.normal(size=(3, INSTANCES, FEATURES))
-    costs = ((z @ mixing.T / np.sqrt(FEATURES) + 3) ** degree + 1) / 3.5**degree
-    costs *= rng.uniform(0.5, 1.5, costs.shape)
+    means = ((z @ mixing.T / np.sqrt(FEATURES) + 3) ** degree + 1) / 3.5**degree
+    costs = means * rng.uniform(0.5, 1.5, means.shape)
     features = np.concatenate([z, np.ones((3, INSTANCES, 1))], axis=-1)
     paths = np.asarray(jaxlp.solve_batch(paths_lp(costs), throw=True).x)
-    return list(map(Dataset, features, costs, paths))
+    return list(map(Dataset, features, costs, paths, means))
 
 
-def regret_percent(weights: Any, data: Dataset) -> float:
-    chosen = jaxlp.solve_batch(paths_lp(data.features @ np.asarray(weights)), throw=True).x
+def predicted(weights: Any, features: Any) -> Any:
+    """A linear model, or given a pair of matrices a network with one hidden layer."""
+    if not isinstance(weights, tuple):
+        return features @ weights
+    return jax.nn.softplus(jax.nn.softplus(features @ weights[0]) @ weights[1])
+
+
+def regret_of_costs(costs: Any, data: Dataset) -> float:
+    chosen = np.asarray(jaxlp.solve_batch(paths_lp(np.asarray(costs)), throw=True).x)
     return 100 * float(np.sum(data.costs * chosen) / np.sum(data.costs * data.paths) - 1)
 
 
-def spo_plus(predicted: Any, lp: jaxlp.LP, path: Any, mu: Any) -> Any:
-    return losses.spo_plus(predicted, lp, x_true=path)
+def regret_percent(weights: Any, data: Dataset) -> float:
+    return regret_of_costs(predicted(weights, data.features), data)
 
 
-def fenchel_young(predicted: Any, lp: jaxlp.LP, path: Any, mu: Any) -> Any:
-    return losses.fenchel_young(predicted, lp, x_true=path, smoothing=mu)
+def spo_plus(c_pred: Any, lp: jaxlp.LP, path: Any, mu: Any) -> Any:
+    return losses.spo_plus(c_pred, lp, x_true=path)
 
 
-def layer(predicted: Any, lp: jaxlp.LP, path: Any, mu: Any) -> Any:
-    return losses.regret(predicted, lp, x_true=path, smoothing=mu)
+def fenchel_young(c_pred: Any, lp: jaxlp.LP, path: Any, mu: Any) -> Any:
+    return losses.fenchel_young(c_pred, lp, x_true=path, smoothing=mu)
+
+
+def layer(c_pred: Any, lp: jaxlp.LP, path: Any, mu: Any) -> Any:
+    return losses.regret(c_pred, lp, x_true=path, smoothing=mu)
 
 
 def start_and_batches(seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -74,23 +90,39 @@ def start_and_batches(seed: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def train(
-    loss: Callable[..., Any], data: Dataset, start: Any, batches: Any, schedule: Any = (1.0, 1.0)
+def history(
+    loss: Callable[..., Any], data: Dataset, start: Any, batches: Any, schedule: Any, rates: Any
 ) -> Any:
-    optimiser = optax.adam(RATE)
+    """The weights after each epoch. `rates` are those of learning and of decay."""
+    optimiser = optax.adamw(rates[0], weight_decay=rates[1])
 
     def mean_loss(weights: Any, batch: Dataset, mu: Any) -> Any:
-        each = jax.vmap(lambda z, c, path: loss(z @ weights, paths_lp(c), path, mu))
-        return each(*batch).mean()
+        return loss(predicted(weights, batch.features), paths_lp(batch.costs), batch.paths, mu).mean()
 
-    def step(state: Any, inputs: Any) -> tuple[Any, None]:
+    def step(state: Any, inputs: Any) -> tuple[Any, Any]:
         (weights, memory), (indices, mu) = state, inputs
         gradient = jax.grad(mean_loss)(weights, Dataset(*(a[indices] for a in data)), mu)
-        updates, memory = optimiser.update(gradient, memory)
-        return (optax.apply_updates(weights, updates), memory), None
+        updates, memory = optimiser.update(gradient, memory, weights)
+        weights = optax.apply_updates(weights, updates)
+        return (weights, memory), weights
 
-    mus = jnp.geomspace(*schedule, len(batches))
-    return jax.lax.scan(step, (start, optimiser.init(start)), (batches, mus))[0][0]
+    mus, steps = jnp.geomspace(*schedule, len(batches)), len(batches) // EPOCHS
+    _, each = jax.lax.scan(step, (start, optimiser.init(start)), (batches, mus))
+    return jax.tree.map(lambda a: a[steps - 1 :: steps], each)
+
+
+def train(loss: Callable[..., Any], data: Dataset, start: Any, batches: Any, schedule: Any = (1.0, 1.0)) -> Any:
+    return history(loss, data, start, batches, schedule, (RATE, 0.0))[-1]
+
+
+def best_network(
+    loss: Callable[..., Any], schedules: list[Any], training: Dataset, validation: Dataset, seed: int
+) -> Any:
+    rng, (_, batches) = np.random.default_rng([seed, 2]), start_and_batches(seed)
+    start = tuple(rng.uniform(-1, 1, shape) / np.sqrt(shape[0]) for shape in ((FEATURES + 1, HIDDEN), (HIDDEN, ARCS)))
+    runs = (history(loss, training, start, batches, *chosen) for chosen in itertools.product(schedules, OPTIMISERS))
+    candidates = (weights for run in runs for weights in zip(*jax.device_get(run), strict=True))
+    return min(candidates, key=lambda weights: regret_percent(weights, validation))
 
 
 def train_with_pyepo(data: Dataset, start: np.ndarray, batches: np.ndarray) -> np.ndarray:
@@ -126,8 +158,11 @@ def held_out_regrets(degree: int, seed: int) -> dict[str, float]:
         f"barrier Fenchel-Young, μ = {FIXED_MU}": train(fenchel_young, *run, (FIXED_MU,) * 2),
         f"smoothed layer, μ = {FIXED_MU}": annealed[FIXED_MU, FIXED_MU],
         "smoothed layer, μ chosen on validation data": annealed[chosen],
+        "network, SPO+": best_network(spo_plus, [(1.0, 1.0)], training, validation, seed),
+        "network, smoothed layer": best_network(layer, NETWORK_SCHEDULES, training, validation, seed),
     }
-    return {name: regret_percent(weights, test) for name, weights in models.items()}
+    regrets = {name: regret_percent(weights, test) for name, weights in models.items()}
+    return regrets | {"the true mean cost": regret_of_costs(test.means, test)}
 
 
 def compare_training_time() -> None:

@@ -58,12 +58,10 @@ def with_jaxlp(batch: Batch, **options: Any) -> Run:
 
 
 def with_jaxlp_on_all_devices(batch: Batch, **options: Any) -> Run:
-    run = jax.jit(
-        lambda own: jaxlp.solve_batch(
-            jaxlp.LP(**batch.shared, **own), devices=jax.devices(), **options
-        )
-    )
-    return _objectives(partial(run, jax.device_put(batch.varying)))
+    def solve(own: dict[str, Any]) -> Any:
+        return jaxlp.solve_batch(jaxlp.LP(**batch.shared, **own), devices=jax.devices(), **options)
+
+    return _objectives(partial(jax.jit(solve), jax.device_put(batch.varying)))
 
 
 def with_highs(batch: Batch, warm: bool) -> Run:
@@ -230,53 +228,58 @@ def with_daqp(batch: Batch, warm: bool) -> Run:
     return run
 
 
-def with_qpax(batch: Batch) -> Run:
+def with_manylp(batch: Batch) -> Run:
+    """For a shared A and c. Each call starts with no bases known, and reuses those that it finds."""
+    import manylp
+
+    first, b = completed(batch.instance(0)), batch.varying["b_eq"]
+    m, n = first["A_eq"].shape
+    # It varies only bounds, so b becomes fixed variables.
+    lp = manylp.LexLP(
+        A=np.c_[first["A_eq"], -np.eye(m)],
+        objectives=-np.r_[first["c"], np.zeros(m)],
+        col_lb=np.r_[first["lower"], b[0]],
+        col_ub=np.r_[first["upper"], b[0]],
+        param_cols=np.arange(n, n + m),
+    )
+
+    def run() -> Any:
+        solver = manylp.BatchLPSolver(device="cpu")
+        return -solver.solve_batch(solver.register_group(lp), b, b).objective[:, 0]
+
+    return run
+
+
+def qpax_objective(problem: dict[str, Any]) -> Any:
     import qpax
 
-    def solve(problem: dict[str, Any]) -> Any:
-        p = completed(problem)
-        Q = jnp.zeros((len(p["c"]),) * 2, p["c"].dtype)
-        return (
-            p["c"]
-            @ qpax.solve_qp(
-                Q, p["c"], p["A_eq"], p["b_eq"], *inequality_rows(p, jnp), solver_tol=1e-7
-            )[0]
-        )
-
-    return mapped(batch, solve)
+    p = completed(problem)
+    Q = jnp.zeros((len(p["c"]),) * 2, p["c"].dtype)
+    x, *_ = qpax.solve_qp(
+        Q, p["c"], p["A_eq"], p["b_eq"], *inequality_rows(p, jnp), solver_tol=1e-7
+    )
+    return p["c"] @ x
 
 
-def with_linrax(batch: Batch) -> Run:
+def linrax_objective(problem: dict[str, Any]) -> Any:
     import linrax
 
-    def solve(problem: dict[str, Any]) -> Any:
-        p = completed(problem)
-        free = bool(p["lower"].any())
-        G, h = inequality_rows(p, jnp, lower=free)
-        blocks = ({"A_ub": G, "b_ub": h} if len(h) else {}) | {
-            k: problem[k] for k in ("A_eq", "b_eq") if k in problem
-        }
-        return p["c"] @ linrax.linprog(p["c"], **blocks, unbounded=free)[0].x
-
-    return mapped(batch, solve)
+    p = completed(problem)
+    free = bool(p["lower"].any())
+    G, h = inequality_rows(p, jnp, lower=free)
+    blocks = {"A_ub": G, "b_ub": h} if len(h) else {}
+    blocks |= {name: problem[name] for name in ("A_eq", "b_eq") if name in problem}
+    return p["c"] @ linrax.linprog(p["c"], **blocks, unbounded=free)[0].x
 
 
-def with_mpax(batch: Batch) -> Run:
+def mpax_objective(problem: dict[str, Any]) -> Any:
     import mpax
 
-    def solve(problem: dict[str, Any]) -> Any:
-        p = jax.tree.map(jnp.asarray, completed(problem))
-        lp = mpax.create_lp(
-            p["c"], p["A_eq"], p["b_eq"], -p["A_ub"], -p["b_ub"], p["lower"], p["upper"], False
-        )
-        return (
-            p["c"]
-            @ mpax.r2HPDHG(eps_abs=1e-6, eps_rel=1e-6, iteration_limit=20_000)
-            .optimize(lp)
-            .primal_solution
-        )
-
-    return mapped(batch, solve)
+    p = jax.tree.map(jnp.asarray, completed(problem))
+    rows = (p["A_eq"], p["b_eq"], -p["A_ub"], -p["b_ub"])
+    lp = mpax.create_lp(p["c"], *rows, p["lower"], p["upper"], False)
+    solver = mpax.r2HPDHG(eps_abs=1e-6, eps_rel=1e-6, iteration_limit=20_000)
+    return p["c"] @ solver.optimize(lp).primal_solution
 
 
 def _whole(rows: int, columns: int) -> float:
@@ -298,6 +301,7 @@ class Peer(NamedTuple):
     package: str
     builds: tuple[Callable[[Batch], Run], ...]  # the fastest counts
     share: Callable[[int, int], float] = _whole  # of a CPU batch, by its rows and columns
+    needs_shared_costs: bool = False
     in_jax: bool = False  # it runs on JAX's device, in the precision asked for
 
 
@@ -306,8 +310,11 @@ PEERS = {
     "PIQP": Peer("piqp", (partial(with_piqp, sparse=True),)),
     "PIQP dense": Peer("piqp", (partial(with_piqp, sparse=False),), _part_above(250)),
     "DAQP": Peer("daqp", _each(with_daqp, "warm"), _part_above(250)),
+    "manylp": Peer("manylp", (with_manylp,), needs_shared_costs=True),
     "Moreau": Peer("moreau", _each(with_moreau, "direct")),
-    "qpax": Peer("qpax", (with_qpax,), _part_above(0), in_jax=True),
-    "linrax": Peer("linrax", (with_linrax,), _part_above(100), in_jax=True),
-    "MPAX": Peer("mpax", (with_mpax,), _part_above(0), in_jax=True),
+    "qpax": Peer("qpax", (partial(mapped, solve=qpax_objective),), _part_above(0), in_jax=True),
+    "linrax": Peer(
+        "linrax", (partial(mapped, solve=linrax_objective),), _part_above(100), in_jax=True
+    ),
+    "MPAX": Peer("mpax", (partial(mapped, solve=mpax_objective),), _part_above(0), in_jax=True),
 }

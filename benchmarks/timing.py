@@ -17,9 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+from jaxlp._lanes.eager import usable_cores
 
 
 def restart_on_cores(count: int) -> None:

@@ -9,10 +9,13 @@ from jaxlp._files.text import ReadError
 from jaxlp._flow import Path, flow
 from jaxlp._problem import LP
 from jaxlp._solution import Certificate, Solution, SolveError, Status
+from jaxlp._solve.export import register_serialisations as _register_serialisations
 from jaxlp._solve.linprog import linprog
 from jaxlp._solve.solve import solve
 from jaxlp._solve.trace import History, trace
 from jaxlp.steps import StepInfo
+
+_register_serialisations()
 
 __version__ = "0.1.0"
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,9 @@ import scipy.sparse
 from jax.experimental import sparse as jax_sparse
 
 from jaxlp._sparse import Pattern, Sparse
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 def is_traced(tree: Any) -> bool:
@@ -27,6 +32,17 @@ def is_readable(array: Any) -> bool:
 def on_host(array: Any) -> np.ndarray:
     """An explicit transfer, which `jax.transfer_guard` allows."""
     return np.asarray(jax.device_get(array) if isinstance(array, jax.Array) else array)
+
+
+def with_own_constants(function: Callable[P, R]) -> Callable[P, R]:
+    """Lets the function send its constants to the device, even under `jax.transfer_guard`."""
+
+    @functools.wraps(function)
+    def allowed(*arguments: P.args, **options: P.kwargs) -> R:
+        with jax.transfer_guard_host_to_device("allow"):
+            return function(*arguments, **options)
+
+    return allowed
 
 
 def declared_float(value: Any) -> np.dtype | None:
@@ -67,7 +83,7 @@ def as_array(name: str, value: Any, fallback: np.dtype) -> Any:
             return array
         if is_traced(array):
             return array.astype(jax.dtypes.canonicalize_dtype(dtype))
-    return np.asarray(array, dtype)
+    return np.asarray(on_host(array), dtype)
 
 
 def as_matrix(name: str, value: Any, fallback: np.dtype) -> Any:
@@ -88,7 +104,7 @@ def as_matrix(name: str, value: Any, fallback: np.dtype) -> Any:
 def _from_bcoo(name: str, matrix: Any, fallback: np.dtype) -> Any:
     if is_traced(matrix.indices) or matrix.n_sparse != 2 or matrix.n_dense:
         return as_array(name, matrix.todense(), fallback)
-    indices = np.asarray(matrix.indices)
+    indices = on_host(matrix.indices)
     first = indices[(0,) * matrix.n_batch]
     if (indices != first).any():
         return as_array(name, matrix.todense(), fallback)
@@ -117,9 +133,13 @@ def reject_nan(name: str, value: Any, *, allow_inf: bool) -> None:
     array = value.values if isinstance(value, Sparse) else value
     if array is None or not is_readable(array):
         return
+    if isinstance(array, jax.Array) and next(iter(array.devices())).platform != "cpu":
+        fine = ~jnp.isnan(array) if allow_inf else jnp.isfinite(array)
+        if on_host(fine.all()):  # only a faulty array is worth fetching
+            return
     array = on_host(array)
     bad = np.isnan(array) if allow_inf else ~np.isfinite(array)
-    if not bad.any():
+    if not np.count_nonzero(bad):
         return
     index = tuple(int(i) for i in np.unravel_index(np.argmax(bad), bad.shape))
     found = "NaN" if np.isnan(array[index]) else "an infinity"

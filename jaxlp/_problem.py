@@ -9,7 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlp._inputs import as_array, as_matrix, declared_float, is_traced, public_matrix, reject_nan
+from jaxlp._lanes.axes import SYMBOLIC_SHAPE
 from jaxlp._sparse import Sparse
+
+_RANKS = (1, 2, 1, 2, 1, 1, 1, 1, 0)  # of the fields of `Data`, in one instance
 
 
 class Data(NamedTuple):
@@ -31,7 +34,7 @@ class Data(NamedTuple):
         def leaves(field: Any, rank: int) -> Any:
             return jax.tree.map(lambda _: 1 if isinstance(field, Sparse) else rank, field)
 
-        return Data._make(map(leaves, self, (1, 2, 1, 2, 1, 1, 1, 1, 0)))
+        return Data._make(map(leaves, self, _RANKS))
 
     @property
     def equalities(self) -> int:
@@ -207,7 +210,7 @@ def _repeated(value: Any, length: int) -> Any:
 def leading_axes(data: Data) -> dict[str, tuple[int, ...]]:
     """The batch axes of each array that has some."""
     axes = {}
-    for name, field, rank in zip(Data._fields, data, data.leaf_ranks(), strict=True):
+    for name, field, rank in zip(Data._fields, data, _RANKS, strict=True):
         if isinstance(field, Sparse):
             field, rank = field.values, 1
         if field is not None and np.ndim(field) > rank:
@@ -217,6 +220,8 @@ def leading_axes(data: Data) -> dict[str, tuple[int, ...]]:
 
 def _batch_shape(data: Data) -> tuple[int, ...]:
     axes = leading_axes(data)
+    if not all(isinstance(size, int) for shape in axes.values() for size in shape):
+        raise NotImplementedError(SYMBOLIC_SHAPE)
     try:
         return np.broadcast_shapes(*axes.values()) if axes else ()
     except ValueError:

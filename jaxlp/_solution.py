@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlp._inputs import is_readable, is_traced
+from jaxlp._inputs import is_readable, is_traced, on_host
 
 
 class Status(enum.IntEnum):
@@ -149,7 +149,7 @@ class Solution:
 
 
 def count_statuses(status: Any) -> dict[Status, int]:
-    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    codes, counts = np.unique(on_host(status), return_counts=True)
     return {Status(int(code)): int(count) for code, count in zip(codes, counts, strict=True)}
 
 

@@ -2,8 +2,10 @@
 
 Each takes the prediction and an `LP` whose `c` is the true cost, respects `maximize`, and returns
 a scalar; use `jax.vmap` for a batch. `x_true`, a solution of that LP or its `Solution`, saves one
-solve a call. Other keywords go to `solve`. An instance that cannot be solved has a loss and a
-gradient of 0; pass `throw=True` to raise instead.
+solve a call. Other keywords go to `solve`.
+
+An instance that cannot be solved has a gradient of 0. Its value is +inf if the prediction makes the
+problem unbounded, and otherwise NaN, unless `failed` gives another; `throw=True` raises instead.
 """
 
 from __future__ import annotations
@@ -17,16 +19,19 @@ import optax
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxlp._inputs import as_array
+from jaxlp._inputs import as_array, with_own_constants
 from jaxlp._problem import LP, require_lp
-from jaxlp._solution import Solution
+from jaxlp._solution import Solution, Status
 from jaxlp._solve.solve import solve
 from jaxlp._sparse import product
 
 __all__ = ["fenchel_young", "regret", "spo_plus"]
 
 
-def regret(c_pred: Any, lp: LP, *, x_true: Any = None, **solve_options: Any) -> Array:
+@with_own_constants
+def regret(
+    c_pred: Any, lp: LP, *, x_true: Any = None, failed: Any = None, **solve_options: Any
+) -> Array:
     """The true cost of deciding by `c_pred`, less the best possible.
 
     Its exact gradient in `c_pred` is zero. With `smoothing=μ` it is a loss to train on: the regret
@@ -34,12 +39,14 @@ def regret(c_pred: Any, lp: LP, *, x_true: Any = None, **solve_options: Any) -> 
     """
     c_pred, x_true, known = _prepared(c_pred, lp, x_true, solve_options)
     decision = solve(lp.replace(c=c_pred), **solve_options)
-    return jnp.where(
-        known & decision.success, _sense(lp) * jnp.sum(_finite(lp.c) * (decision.x - x_true)), 0
-    )
+    loss = _sense(lp) * jnp.sum(_finite(lp.c) * (decision.x - x_true))
+    return _unless_failed(loss, known, decision.status, failed)
 
 
-def spo_plus(c_pred: Any, lp: LP, *, x_true: Any = None, **solve_options: Any) -> Array:
+@with_own_constants
+def spo_plus(
+    c_pred: Any, lp: LP, *, x_true: Any = None, failed: Any = None, **solve_options: Any
+) -> Array:
     """Elmachtoub and Grigas's SPO+, a convex upper bound on the regret.
 
     When minimising it is (2ĉ − c)ᵀ(x*(c) − x*(2ĉ − c)), with gradient 2·(x*(c) − x*(2ĉ − c)).
@@ -47,11 +54,11 @@ def spo_plus(c_pred: Any, lp: LP, *, x_true: Any = None, **solve_options: Any) -
     c_pred, x_true, known = _prepared(c_pred, lp, x_true, solve_options)
     cost = 2 * c_pred - lp.c
     decision = solve(lp.replace(c=stop_gradient(cost)), **solve_options)
-    return jnp.where(
-        known & decision.success, _sense(lp) * jnp.sum(_finite(cost) * (x_true - decision.x)), 0
-    )
+    loss = _sense(lp) * jnp.sum(_finite(cost) * (x_true - decision.x))
+    return _unless_failed(loss, known, decision.status, failed)
 
 
+@with_own_constants
 def fenchel_young(
     c_pred: Any,
     lp: LP,
@@ -62,6 +69,7 @@ def fenchel_young(
     sigma: Any = 1.0,
     num_samples: int = 10,
     noise: Any = None,
+    failed: Any = None,
     **solve_options: Any,
 ) -> Array:
     """A smooth, convex loss whose gradient is x*(c) − x̃(ĉ), for a softened decision x̃.
@@ -85,7 +93,7 @@ def fenchel_young(
         loss = _sense(lp) * jnp.sum(_finite(c_pred) * (x_true - soft.x)) + mu * _log_gaps(
             lp, jnp.asarray(soft.x)
         )
-        return jnp.where(known & soft.success, loss, 0)
+        return _unless_failed(loss, known, soft.status, failed)
 
     if num_samples < 1:
         raise ValueError(f"num_samples is {num_samples}; expected at least 1")
@@ -94,7 +102,7 @@ def fenchel_young(
     costs = c_pred + sigma * noise.sample(key, (num_samples, len(c_pred)), jnp.result_type(c_pred))
     draws = jax.vmap(lambda c: solve(lp.replace(c=c), **solve_options))(stop_gradient(costs))
     losses = _sense(lp) * jnp.sum(_finite(costs) * (x_true - draws.x), axis=1)
-    return jnp.where(known & draws.success.all(), losses.mean(), 0)
+    return _unless_failed(losses.mean(), known, draws.status, failed)
 
 
 def _prepared(c_pred: Any, lp: LP, x_true: Any, options: dict[str, Any]) -> tuple[Any, Any, Any]:
@@ -115,6 +123,15 @@ def _prepared(c_pred: Any, lp: LP, x_true: Any, options: dict[str, Any]) -> tupl
         if value.shape != lp.c.shape:
             raise ValueError(f"{name} has shape {value.shape}; expected {lp.c.shape}, as lp.c has")
     return c_pred, x_true, known
+
+
+def _unless_failed(loss: Array, known: Any, status: Any, failed: Any) -> Array:
+    """`status` is that of each solve with the prediction."""
+    solved = status == Status.OPTIMAL.value
+    if failed is None:
+        unbounded = (status == Status.UNBOUNDED.value) | (status == Status.NO_CENTRAL_POINT.value)
+        failed = jnp.where(known & jnp.all(solved | unbounded), jnp.inf, jnp.nan)
+    return jnp.where(known & jnp.all(solved), loss, jnp.asarray(failed, loss.dtype))
 
 
 def _sense(lp: LP) -> int:

@@ -1,16 +1,20 @@
 import os
+from pathlib import Path
 
 import jax
-import jaxlib
 import pytest
 
+from jaxlp._lanes import eager
+
 # The tests spend their time compiling, so most skip XLA's optimiser, unless XLA_FLAGS is set.
-QUICK_COMPILATION = "--xla_backend_optimization_level=0"
-if jaxlib.__version__.startswith("0.10."):
-    QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
+os.environ.setdefault(
+    "XLA_FLAGS",
+    " ".join(f"--{name}={str(value).lower()}" for name, value in eager.UNOPTIMISED.items()),
+)
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ["JAXLP_CACHE"] = "off"
 jax.config.update("jax_enable_x64", True)
+eager.REPAYING_SECONDS = 1e9  # nothing is compiled a second time for having run often
 
 
 @pytest.fixture
@@ -19,8 +23,10 @@ def x64_off():
         yield
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def release_executables():
     """Each holds hundreds of memory maps, of which a process has only so many."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()

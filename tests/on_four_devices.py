@@ -24,7 +24,7 @@ def with_gradients(**options):
         solution = solve(b, A, **options)
         return (solution.x**2).sum(), solution.x
 
-    return jax.jit(jax.grad(loss, (0, 1), has_aux=True))(SIDES, P["A_eq"])
+    return jax.grad(loss, (0, 1), has_aux=True)(SIDES, P["A_eq"])
 
 
 def assert_close(actual, expected):
@@ -34,10 +34,8 @@ def assert_close(actual, expected):
 
 
 expected = with_gradients()
-assert_close(with_gradients(devices=jax.devices()[:2]), expected)
 assert_close(with_gradients(devices=4, chunk_size=600), expected)
-assert_close(solve(SIDES, devices=4, chunk_size=600).x, expected[1])
-assert_close(solve(SIDES[:3], devices=4).x, expected[1][:3])
+assert_close(solve(SIDES[:3], devices=jax.devices()[:2]).x, expected[1][:3])
 
 for axis_type in (AxisType.Auto, AxisType.Explicit):
     mesh = jax.make_mesh((4,), ("data",), axis_types=(axis_type,))

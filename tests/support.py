@@ -1,5 +1,6 @@
 """Helpers that several test modules share. Reusing a shape reuses its compilation."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -8,22 +9,36 @@ from pathlib import Path
 import jax
 
 import jaxlp
+from jaxlp._lanes.eager import UNOPTIMISED
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
+_DEFAULTS = {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True}
 
 
-@jax.jit
-@jax.vmap
-def solve_stacked(problem):
-    return jaxlp.solve(jaxlp.LP(**problem))
+def optimised_jit(function):
+    """`jit` as users have it, whatever XLA_FLAGS says."""
+    return jax.jit(function, compiler_options={name: _DEFAULTS[name] for name in UNOPTIMISED})
 
 
-def member(tree, index):
-    return jax.tree.map(lambda a: a[index], tree)
+def solve_stacked(problem, **options):
+    return jax.device_get(jaxlp.solve_batch(jaxlp.LP(**problem), **options))
 
 
-def run_python(*arguments, timeout=400, code=0, optimised=False):
+@contextlib.contextmanager
+def traced_tiers(monkeypatch):
+    """The name of each tier of the solver that gets traced, and so compiled."""
+    from jaxlp._core.kernel import SolveKernel
+
+    names = []
+    with monkeypatch.context() as patch:
+        for name in ("quick", "careful"):
+            tier = getattr(SolveKernel, name)
+            patch.setattr(SolveKernel, name, lambda *a, n=name, f=tier: (names.append(n), f(*a))[1])
+        yield names
+
+
+def run_python(*arguments, timeout=400, code=0, optimised=False, stdin=None, **environment):
     """Runs a fresh interpreter, so that a hang is a failure and settings do not leak.
 
     `optimised` compiles as a user's process does.
@@ -31,7 +46,8 @@ def run_python(*arguments, timeout=400, code=0, optimised=False):
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
         cwd=ROOT,
-        env=os.environ | ({"XLA_FLAGS": ""} if optimised else {}),
+        env=os.environ | ({"XLA_FLAGS": ""} if optimised else {}) | environment,
+        input=stdin,
         capture_output=True,
         text=True,
         timeout=timeout,

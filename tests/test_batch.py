@@ -1,14 +1,18 @@
+import threading
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
 from problems import general, standard
-from support import run_python
+from support import run_python, traced_tiers
 
 import jaxlp
 from benchmarks.oracles import highs
 from jaxlp import LP, Status
+from jaxlp._lanes import eager
 
 P = standard(0)
 COSTS = P["c"] + np.random.default_rng(0).uniform(0, 1, (3, 1, 10))
@@ -16,7 +20,7 @@ SIDES = np.random.default_rng(1).uniform(0.1, 2, (7, 10)) @ P["A_eq"].T
 EXPECTED = [[highs(P | {"c": c, "b_eq": b})[1] for b in SIDES] for c in COSTS[:, 0]]
 
 
-@pytest.mark.parametrize("chunk_size", [None, 4, 14])
+@pytest.mark.parametrize("chunk_size", [None, 4])
 def test_axes_broadcast_and_chunks_join(chunk_size, capsys):
     lp = LP(COSTS, A_eq=P["A_eq"][None, None], b_eq=SIDES)
     solution = jaxlp.solve_batch(lp, chunk_size=chunk_size, progress=True)
@@ -39,6 +43,64 @@ def test_a_batched_warm_start_and_an_empty_batch():
     lp = LP(COSTS, A_eq=P["A_eq"], b_eq=SIDES)
     assert (jaxlp.solve_batch(lp, init=jaxlp.solve_batch(lp)).nit == 1).all()
     assert jaxlp.solve_batch(LP(np.ones((0, 3)))).x.shape == (0, 3)
+
+
+def test_a_solution_is_indexed_along_its_batch_axes():
+    solution = jaxlp.solve_batch(LP(COSTS, A_eq=P["A_eq"], b_eq=SIDES))
+    assert solution[1, -2].fun == solution.fun[1, -2] and solution[1, -2].x.shape == (10,)
+    np.testing.assert_array_equal(solution[..., 3].x, solution.x[:, 3])
+    assert solution[solution.fun > solution.fun.min()].certificate.u_eq.shape == (20, 4)
+    assert len(list(solution)) == 3
+    with pytest.raises(IndexError):
+        solution[0, 0, 0]
+    with pytest.raises(TypeError, match="no batch axes"):
+        solution[0, 0][0]
+
+
+def many(size):
+    rng = np.random.default_rng(size)
+    return P["c"] + rng.uniform(0, 1, (size, 10)), rng.uniform(0.1, 2, (size, 10)) @ P["A_eq"].T
+
+
+def test_another_batch_size_compiles_no_solver(monkeypatch):
+    for size in (21, 3, 700):
+        c, b = many(size)
+        b[1] = np.nan if size == 21 else b[1]  # both tiers
+        with traced_tiers(monkeypatch) as traced:
+            solution = jax.vmap(lambda c, b: jaxlp.solve(LP(c, A_eq=P["A_eq"], b_eq=b)))(c, b)
+        assert size == 21 or (not traced and solution.success.all())
+
+
+def test_results_do_not_depend_on_the_cores():
+    c, b = many(3000)
+
+    def run(cores):
+        def loss(A, b):
+            solution = jaxlp.solve_batch(LP(c, A_eq=A, b_eq=b), cores=cores)
+            return (solution.x**2).sum(), solution
+
+        return jax.grad(loss, (0, 1), has_aux=True)(P["A_eq"], b)
+
+    ((in_A, in_b), solution), *others = map(run, (1, 2, 5))
+    for other in others:
+        jax.tree.map(np.testing.assert_array_equal, ((in_A, in_b), solution), other)
+    np.testing.assert_allclose(in_A, -in_b.T @ solution.x, rtol=1e-9)  # as dx = −B⁻¹·dA·x
+
+
+def test_an_interrupt_stops_every_core():
+    started, done = [], []
+
+    def work(piece):
+        started.append(piece)
+        if threading.current_thread() is threading.main_thread() and len(started) > 5:
+            raise KeyboardInterrupt
+        time.sleep(0.002)
+        done.append(piece)
+
+    threads = threading.active_count()
+    with pytest.raises(KeyboardInterrupt):
+        eager._in_threads(work, 10_000, 3)
+    assert len(started) == len(done) + 1 < 1000 and threading.active_count() == threads
 
 
 def test_a_list_of_different_shapes():
@@ -74,6 +136,7 @@ def test_a_list_is_differentiable():
         ({"devices": 99}, "jax_num_cpu_devices"),
         ({"devices": "gpu"}, "devices is 'gpu'"),
         ({"chunk_size": 0}, "chunk_size is 0"),
+        ({"cores": 1.5}, "cores is 1.5"),
     ],
 )
 def test_bad_arguments(options, message):

@@ -5,7 +5,6 @@ import pytest
 from jax.experimental.sparse import BCOO
 from jax.test_util import check_grads
 from problems import every_kind_active, stacked, standard
-from support import member
 
 import jaxlp
 from benchmarks import families
@@ -18,7 +17,6 @@ def outputs(solution):
     return solution.x, solution.fun, solution.u_eq, solution.u_ub, solution.v
 
 
-@jax.jit
 def exact(problem):
     return outputs(jaxlp.solve(LP(**problem)))
 
@@ -42,7 +40,6 @@ def test_maximize_and_bcoo_values():
     problem = every_kind_active()
     matrix = BCOO.fromdense(jnp.asarray(problem["A_ub"]))
 
-    @jax.jit
     def run(values, c):
         A_ub = BCOO((values, matrix.indices), shape=matrix.shape)
         return outputs(jaxlp.solve(LP(**problem | {"A_ub": A_ub, "c": c}, maximize=True)))
@@ -68,7 +65,7 @@ def test_basis_identities(jacobian):
         solution = jaxlp.solve(LP(c, A_eq=p["A_eq"], b_eq=b))
         return (solution.x, solution.u_eq, solution.fun), solution
 
-    (dx, du, dfun), solution = jax.jit(jacobian(run, (0, 1), has_aux=True))(p["c"], p["b_eq"])
+    (dx, du, dfun), solution = jacobian(run, (0, 1), has_aux=True)(p["c"], p["b_eq"])
     basic = np.asarray(solution.x) > 0
     inverse = np.linalg.inv(p["A_eq"][:, basic])
     np.testing.assert_allclose(dx[1][basic], inverse, atol=1e-10)
@@ -80,7 +77,10 @@ def test_basis_identities(jacobian):
 
 def test_the_factor_by_columns():
     problem = families.make("polytope-200x10", 1).instance(0)
-    run = jax.jit(lambda c, b: outputs(jaxlp.solve(LP(**problem | {"c": c, "b_ub": b}))))
+
+    def run(c, b):
+        return outputs(jaxlp.solve(LP(**problem | {"c": c, "b_ub": b})))
+
     check_grads(run, (problem["c"], problem["b_ub"]), order=1, modes=["rev"], eps=1e-7)
 
 
@@ -91,7 +91,7 @@ def test_degenerate_and_tied_solutions_give_subgradients():
     def run(c, b):
         return outputs(jaxlp.solve(LP(c, A_eq=A, b_eq=b)))
 
-    jacobians = jax.jit(jax.jacrev(run, (0, 1)))(c, b)
+    jacobians = jax.jacrev(run, (0, 1))(c, b)
     assert all(np.abs(part).max(initial=0) < 100 for part in jax.tree.leaves(jacobians))
     in_c, in_b = jacobians[1]
     for _ in range(20):  # fun is concave in c and convex in b
@@ -116,7 +116,6 @@ def test_failures_leave_their_neighbours_alone(smoothing):
         solution = jaxlp.solve(lp, smoothing=smoothing)
         return jnp.sum(solution.x**2) + solution.fun**2 + jnp.sum(solution.u_eq), solution
 
-    @jax.jit
     def run(batch):
         def total(scale, batch):
             losses, solutions = jax.vmap(loss, (None, 0))(scale, batch)
@@ -132,10 +131,7 @@ def test_failures_leave_their_neighbours_alone(smoothing):
     expected_shared = 0
     for index in (0, 6):
         (alone_shared, alone_own), alone = run(stacked([problems[index]] * 7))
-        jax.tree.map(
-            np.testing.assert_array_equal,
-            member((mixed, own), index),
-            member((alone, alone_own), index),
-        )
+        for a, b in zip(*map(jax.tree.leaves, ((mixed, own), (alone, alone_own))), strict=True):
+            np.testing.assert_array_equal(a[index], b[index])
         expected_shared += alone_shared / 7
     np.testing.assert_allclose(shared, expected_shared, rtol=1e-12)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from problems import general, padded, stacked
-from support import SHARED, member, solve_stacked
+from support import SHARED, solve_stacked
 
 import jaxlp
 from benchmarks.oracles import highs, proves_infeasible, proves_unbounded
@@ -83,7 +83,7 @@ KINDS = [
 
 
 def in_a_batch(problems):
-    return jax.device_get(solve_stacked(stacked((problems * 40)[:40])))
+    return solve_stacked(stacked((problems * 40)[:40]))
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -94,7 +94,7 @@ def test_each_kind_agrees_with_highs(kind):
     batch = in_a_batch(problems)
     for index, problem in enumerate(problems):
         status, fun = highs(problem)
-        for solution in (member(batch, index), jax.device_get(solve_jitted(problem))):
+        for solution in (batch[index], jax.device_get(solve_jitted(problem))):
             assert solution.status == status
             if status == Status.OPTIMAL:
                 assert solution.fun == pytest.approx(fun, rel=1e-7, abs=1e-7)
@@ -141,7 +141,7 @@ def test_shared_cases(case):
     lower, upper = np.nan_to_num(limits[:, 0], nan=-np.inf), np.nan_to_num(limits[:, 1], nan=np.inf)
     problem = padded(given | {"lower": lower, "upper": upper}, SHAPE)
     batch = in_a_batch([problem, general(0, SHAPE), general(1, SHAPE)])
-    for solution in (jaxlp.linprog(**case["problem"]), solve_jitted(problem), member(batch, 0)):
+    for solution in (jaxlp.linprog(**case["problem"]), solve_jitted(problem), batch[0]):
         assert Status(int(solution.status)).name == case["status"].upper()
         if "fun" in case:
             assert solution.fun == pytest.approx(case["fun"], rel=1e-9, abs=1e-15)

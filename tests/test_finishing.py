@@ -4,6 +4,7 @@ import pytest
 from problems import every_kind_active, stacked, standard
 
 import jaxlp
+from benchmarks import families
 from benchmarks.oracles import highs
 from jaxlp import LP
 
@@ -35,6 +36,26 @@ def test_a_warm_start_on_the_same_basis(name, sign):
     )
     solution = jaxlp.solve(new, init=jaxlp.solve(old))
     assert solution.nit <= 2 and sign * solution.fun == pytest.approx(highs(changed)[1], rel=1e-12)
+
+
+@pytest.mark.parametrize("smoothing", [None, 0.01])
+def test_a_warm_start_helps_when_the_solution_moves(smoothing):
+    batch = families.make("transport-16", 96)
+    lp = LP(**batch.shared, **batch.varying)
+    moved = lp.replace(c=lp.c * np.random.default_rng(1).normal(1, 0.02, lp.c.shape))
+    old, cold = (jax.device_get(jaxlp.solve_batch(p, smoothing=smoothing)) for p in (lp, moved))
+    warm = jax.device_get(jaxlp.solve_batch(moved, smoothing=smoothing, init=old))
+    np.testing.assert_allclose(warm.x, cold.x, atol=1e-7)
+    changed = np.abs(cold.x - old.x).max(axis=1) > 1e-6
+    assert changed.sum() > 20 and warm.nit[changed].mean() <= 0.6 * cold.nit[changed].mean()
+
+
+def test_the_solution_says_whether_it_is_a_vertex():
+    def vertex(c, **options):
+        return bool(jaxlp.solve(LP(c, A_eq=[[1, 1, 1]], b_eq=[1]), **options).vertex)
+
+    assert vertex([1, 2, 3]) and not vertex([1, 1, 3]) and not vertex([1, 2, 3], smoothing=0.1)
+    assert not vertex([1, 2, 3], max_iters=1)
 
 
 def test_any_start_gives_the_right_answer():

@@ -1,7 +1,8 @@
 """On the simplex every loss has a closed form."""
 
+from functools import partial
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -32,7 +33,7 @@ def test_regret_and_spo_plus(sign, x_true):
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_barrier_fenchel_young(sign):
-    loss = jax.jit(lambda c: losses.fenchel_young(c, simplex(sign), x_true=BEST, smoothing=0.5))
+    loss = partial(losses.fenchel_young, lp=simplex(sign), x_true=BEST, smoothing=0.5)
     soft = jaxlp.solve(simplex().replace(c=PREDICTED), smoothing=0.5).x
     np.testing.assert_allclose(jax.grad(loss)(sign * PREDICTED), sign * (BEST - soft), atol=1e-8)
     check_grads(loss, (sign * PREDICTED,), order=1, modes=["rev"])
@@ -40,20 +41,21 @@ def test_barrier_fenchel_young(sign):
 
 def test_gumbel_perturbation_gives_the_softmax():
     options = {"key": jax.random.key(0), "num_samples": 4000, "noise": optax.perturbations.Gumbel()}
-    gradient = jax.jit(
-        jax.grad(lambda r: losses.fenchel_young(r, simplex(-1), x_true=BEST, **options))
-    )
+    gradient = jax.grad(lambda r: losses.fenchel_young(r, simplex(-1), x_true=BEST, **options))
     np.testing.assert_allclose(gradient(-PREDICTED), jax.nn.softmax(-PREDICTED) - BEST, atol=0.03)
 
 
-@pytest.mark.parametrize("loss", [losses.spo_plus, losses.fenchel_young])
-def test_a_failed_instance_costs_nothing(loss):
-    run = jax.vmap(jax.value_and_grad(lambda c, b: loss(c, simplex(b=b), x_true=BEST)))
-    values, gradients = run(
-        jnp.array([PREDICTED, PREDICTED, PREDICTED * np.nan]), jnp.array([1.0, -1, 1])
-    )
-    assert values[0] > 0 and gradients[0].any()
-    assert not values[1:].any() and not gradients[1:].any()
+@pytest.mark.parametrize("loss", [losses.regret, losses.spo_plus, losses.fenchel_young])
+def test_a_failed_instance_does_not_score_well(loss):
+    def value(c, b, **options):  # x₀ can grow for ever, and b < 0 leaves no point
+        return loss(c, LP(TRUE, A_eq=[[0, 1, 1]], b_eq=[b]), x_true=[0, 1, 0], **options)
+
+    worse = np.array([3.0, 5.0, 1.0])
+    cases = [(worse, 1.0), (-PREDICTED, 1.0), (PREDICTED, -1.0), (PREDICTED * np.nan, 1.0)]
+    values, gradients = zip(*(jax.value_and_grad(value)(c, b) for c, b in cases), strict=True)
+    assert 0 < values[0] < np.inf and not np.any(gradients[1:])
+    np.testing.assert_array_equal(values[1:], [np.inf, np.nan, np.nan])
+    assert [value(c, b, failed=7) for c, b in cases[:3]] == [pytest.approx(values[0]), 7, 7]
 
 
 def test_bad_arguments():

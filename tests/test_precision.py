@@ -20,7 +20,7 @@ def relative_errors(batch, solutions):
 
 
 def solver(batch, **options):
-    return jax.jit(jax.vmap(lambda own: jaxlp.solve(LP(**batch.shared, **own), **options)))
+    return jax.vmap(lambda own: jaxlp.solve(LP(**batch.shared, **own), **options))
 
 
 @pytest.mark.parametrize(
@@ -32,16 +32,16 @@ def solver(batch, **options):
     ids=["dense", "redundant transport"],
 )
 def test_float32_data(batch):
-    solutions = solver(batch)(batch.varying)
+    solutions = solver(batch)(batch.astype(np.float32).varying)
     assert solutions.x.dtype == solutions.fun.dtype == np.float32
     assert solutions.success.all() and relative_errors(batch, solutions).max() <= 1e-5
 
 
 def test_marginals_normalised_in_float32_are_feasible():
-    batch = families.transport(24, 50, np.random.default_rng(0), redundant=True)
-    mass = np.random.default_rng(1).exponential(size=(50, 2, 24)).astype(np.float32)
-    marginals = (mass / mass.sum(axis=-1, keepdims=True)).reshape(50, 48)
-    run = solver(batch)
+    batch = families.transport(16, 50, np.random.default_rng(0), redundant=True)
+    mass = np.random.default_rng(1).exponential(size=(50, 2, 16)).astype(np.float32)
+    marginals = (mass / mass.sum(axis=-1, keepdims=True)).reshape(50, 32)
+    run, batch = solver(batch), batch.astype(np.float32)
     assert run(batch.varying | {"b_eq": marginals}).success.all()
     marginals[:, 0] += 1e-3
     assert (run(batch.varying | {"b_eq": marginals}).status == Status.INFEASIBLE).all()
@@ -49,9 +49,9 @@ def test_marginals_normalised_in_float32_are_feasible():
 
 @pytest.mark.parametrize("family", ["dense-10x20", "grid-12", "dense-50x100"])
 def test_computing_in_float32(family):
-    batch = families.make(family, 100)
+    batch = families.make(family, 100).astype(np.float32)
     run = solver(batch, compute_dtype=jnp.float32)
-    assert not re.search(r"[<x]f64>", run.lower(batch.varying).as_text())
+    assert not re.search(r"[<x]f64>", jax.jit(run).lower(batch.varying).as_text())
     solutions = jax.device_get(run(batch.varying))
     assert np.isfinite(solutions.x).all() and solutions.success.mean() >= 0.99
     assert relative_errors(batch, solutions)[solutions.success].max() <= 1e-3

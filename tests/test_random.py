@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 from problems import general, rescaled, stacked, with_huge_bounds, with_objective_cut
-from support import member, solve_stacked
+from support import optimised_jit, solve_stacked
 
 import jaxlp
 from benchmarks.oracles import highs, proves_infeasible, proves_unbounded, violation
@@ -27,13 +27,22 @@ def references(shape):
     return [(problem, *highs(problem)) for problem in problems]
 
 
+@optimised_jit
+@jax.vmap
+def as_users_compile_it(problem):
+    return jaxlp.solve(jaxlp.LP(**problem))
+
+
 def solve_all(problems):
-    """In batches of one size, which share a compilation."""
+    """The first shape goes under jit, in batches of one size, which share a compilation."""
+    if problems[0]["A_ub"].shape != SHAPES[0][1:]:
+        batch = solve_stacked(stacked(problems))
+        return [batch[index] for index in range(len(problems))]
     solutions = []
     for start in range(0, len(problems), 50):
         part = problems[start : start + 50]
-        batch = jax.device_get(solve_stacked(stacked((part * 50)[:50])))
-        solutions += [member(batch, index) for index in range(len(part))]
+        batch = jax.device_get(as_users_compile_it(stacked((part * 50)[:50])))
+        solutions += [batch[index] for index in range(len(part))]
     return solutions
 
 

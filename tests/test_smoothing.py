@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 from jax.test_util import check_grads
 from problems import every_kind_active, general, stacked
+from support import optimised_jit
 
 import jaxlp
 from benchmarks import families
@@ -21,7 +22,7 @@ def simplex(c, **options):
 def test_the_simplex_matches_its_scalar_root_for_every_scheduled_mu():
     c = np.array([0.3, -0.2, 0.5, 0.1])
 
-    @jax.jit
+    @optimised_jit
     @chex.assert_max_traces(n=1)
     def run(step):
         mu = optax.exponential_decay(100.0, 1, 0.1)(step)
@@ -48,7 +49,6 @@ def test_the_simplex_matches_its_scalar_root_for_every_scheduled_mu():
 def test_second_derivatives_of_every_input():
     problem = jax.tree.map(jnp.asarray, every_kind_active())
 
-    @jax.jit
     def run(steps, mu):
         solution = jaxlp.solve(LP(**jax.tree.map(jnp.add, problem, steps)), smoothing=mu, tol=1e-12)
         return solution.x, solution.fun, solution.u_eq, solution.u_ub, solution.v
@@ -70,7 +70,7 @@ def test_dependent_rows_and_forced_variables():
             solution = jaxlp.solve(LP(c, A_eq=A, b_eq=b), smoothing=0.1)
             return solution.x, solution
 
-        return jax.jit(jax.jacrev(run, has_aux=True))(c)
+        return jax.jacrev(run, has_aux=True)(c)
 
     jacobian, solution = with_jacobian(np.vstack([A, closed]), np.append(b, 0), c)
     independent = np.flatnonzero(A[:, kept].any(axis=1))[:-1]
@@ -107,15 +107,23 @@ def test_exact_forward_has_the_smoothed_derivative():
     c = jnp.array([0.3, -0.2, 0.5])
 
     def run(**options):
-        return jax.jit(
-            jax.jacrev(
-                lambda c: (jaxlp.solve(simplex(c), smoothing=0.1, **options).x,) * 2, has_aux=True
-            )
+        return jax.jacrev(
+            lambda c: (jaxlp.solve(simplex(c), smoothing=0.1, **options).x,) * 2, has_aux=True
         )(c)
 
     jacobian, x = run(exact_forward=True)
     np.testing.assert_allclose(x, [0, 1, 0], atol=1e-15)
     np.testing.assert_allclose(jacobian, run()[0], atol=1e-12)
+
+
+def test_no_central_point_is_a_status_with_a_ray():
+    split = LP([1, -1, 2], A_eq=[[1, -1, 1]], b_eq=[1])  # x₀ and x₁ can grow together for free
+    for options in ({}, {"exact_forward": True}):
+        solution = jaxlp.solve(split, smoothing=0.1, **options)
+        assert solution.status == jaxlp.Status.NO_CENTRAL_POINT and not solution.success
+        np.testing.assert_allclose(solution.certificate.x, [1, 1, 0], atol=1e-9)
+    assert jaxlp.solve(split.replace(upper=1e3), smoothing=0.1).success
+    assert jaxlp.solve(split.replace(c=[1, -2, 2]), smoothing=0.1).status == jaxlp.Status.UNBOUNDED
 
 
 def test_training_moves_the_decision(x64_off):

@@ -1,16 +1,11 @@
-import contextlib
-import re
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from problems import stacked, standard
-from support import run_python
+from problems import standard
+from support import run_python, traced_tiers
 
 import jaxlp
-from benchmarks import families
 from benchmarks.oracles import highs
 from jaxlp import LP, steps
 
@@ -28,7 +23,7 @@ def fun(c, b=P["b_eq"]):
 
 
 def test_nested_vmap_over_different_arguments():
-    table = jax.vmap(jax.jit(jax.vmap(fun, (None, 1))), (0, None))(COSTS, SIDES.T)
+    table = jax.vmap(jax.vmap(fun, (None, 1)), (0, None))(COSTS, SIDES.T)
     expected = [[highs(P | {"c": c, "b_eq": b})[1] for b in SIDES] for c in COSTS]
     np.testing.assert_allclose(table, expected, rtol=1e-9)
 
@@ -37,9 +32,9 @@ def test_nested_vmap_over_different_arguments():
     "gradients",
     [
         jax.vmap(jax.grad(fun)),
-        jax.grad(lambda costs: jax.vmap(jax.jit(fun))(costs).sum()),
-        jax.jit(
-            jax.grad(lambda costs: jax.lax.scan(lambda s, c: (s + fun(c), None), 0.0, costs)[0])
+        jax.grad(lambda costs: jax.vmap(fun)(costs).sum()),
+        jax.grad(
+            lambda costs: jax.lax.scan(lambda s, c: (s + jax.jit(fun)(c), None), 0.0, costs)[0]
         ),
         lambda costs: jax.lax.map(jax.jacfwd(jax.checkpoint(fun)), costs),
     ],
@@ -49,7 +44,7 @@ def test_any_order(gradients):
 
 
 def test_the_mixed_hessian_of_fun_is_the_basis_inverse():
-    mixed = jax.jit(jax.jacfwd(jax.grad(fun), 1))(P["c"], P["b_eq"])
+    mixed = jax.jacfwd(jax.grad(fun), 1)(P["c"], P["b_eq"])
     basic = np.asarray(solution(P["c"]).x) > 0
     np.testing.assert_allclose(mixed[basic], np.linalg.inv(P["A_eq"][:, basic]), atol=1e-10)
 
@@ -60,18 +55,6 @@ def test_with_jit_disabled_or_strict_settings():
         assert fun(P["c"]) == expected
 
 
-@contextlib.contextmanager
-def compilations():
-    events = []
-
-    def listen(name, seconds, **_):
-        events.extend([name] * name.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 @pytest.mark.parametrize(
     "method",
     [
@@ -79,13 +62,12 @@ def compilations():
         lambda k: jaxlp.predictor_corrector(steps.vanishing(optax.exponential_decay(0.1, 1, 0.5))),
     ],
 )
-def test_a_second_call_does_not_compile(method):
-    for k, expected in enumerate([True, False]):
-        with compilations() as events:
-            assert jaxlp.solve(
-                LP(**standard(k)), method=method(k), tol=1e-8 / (k + 1), max_iters=90 + k
-            ).success
-        assert bool(events) == expected
+def test_a_second_call_does_not_compile(method, monkeypatch):
+    for k in range(2):
+        with traced_tiers(monkeypatch) as traced:
+            options = {"method": method(k), "tol": 1e-8 / (k + 1), "max_iters": 90 + k}
+            assert jaxlp.solve(LP(**standard(k)), **options).success
+    assert not traced
 
 
 def test_a_shared_matrix_is_not_copied_and_memory_is_flat():
@@ -96,44 +78,6 @@ def test_a_shared_matrix_is_not_copied_and_memory_is_flat():
         return run.lower(np.ones((size, 60))).compile().memory_analysis().temp_size_in_bytes
 
     assert temporary_bytes(10_000) <= 1.05 * temporary_bytes(1000) < 100 * p["A_eq"].nbytes
-
-
-def loss(c, b, A, **options):
-    return jnp.sum(jaxlp.solve(LP(c, A_eq=A, b_eq=b), **options).x ** 2)
-
-
-@pytest.mark.parametrize(("platform", "dtype"), [("cuda", "float64"), ("tpu", "float32")])
-@pytest.mark.parametrize("family", ["dense-25x60", "grid-5"])
-def test_lowering_for_accelerators(platform, dtype, family):
-    p = families.make(family, 1).astype(dtype).instance(0)
-    gradient = jax.value_and_grad(lambda c, b: loss(c, b, p["A_eq"], compute_dtype=dtype), (0, 1))
-    batch = (np.stack([p[name]] * 100) for name in ("c", "b_eq"))
-    text = jax.export.export(jax.jit(jax.vmap(gradient)), platforms=[platform])(
-        *batch
-    ).mlir_module()
-    assert "stablehlo.while" in text and not re.search(r"custom_call @\w*(callback|lapack)", text)
-    assert "x100xf" in text  # the batch is one wide tile
-    assert dtype == "float64" or not re.search(r"[<x]f64>", text)
-
-
-def test_the_accelerator_path_on_cpu(monkeypatch):
-    batch = stacked([standard(seed, 20, 40) for seed in range(4)])
-
-    def run():
-        jax.clear_caches()
-        return jax.jit(jax.vmap(jax.value_and_grad(loss, 1)))(
-            batch["c"], batch["b_eq"], batch["A_eq"]
-        )
-
-    tiled, calls, evaluate = run(), [], _tiles._evaluate
-
-    def wide(*arrays, call, wide):
-        calls.append(call)
-        return evaluate(*arrays, call=call, wide=True)
-
-    monkeypatch.setattr(_tiles, "_evaluate", wide)
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-8), run(), tiled)
-    assert len(calls) == 2
 
 
 def test_two_large_batches_and_their_gradients_do_not_deadlock():

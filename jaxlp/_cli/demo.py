@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlp._batch.batch import solve_batch
 from jaxlp._cli.grid import shortest_path_rows
 from jaxlp._problem import LP
-from jaxlp._solve.solve import solve
 
 _BATCH, _SIDE = 1024, 5
 
@@ -20,12 +20,12 @@ def run_demo() -> bool:
     A, b = shortest_path_rows(_SIDE)
     costs = np.random.default_rng(0).uniform(0.1, 2, (_BATCH, A.shape[1]))
 
-    def path_cost(c: jax.Array) -> tuple[jax.Array, Any]:
-        solution = solve(LP(c, A_eq=A, b_eq=b))
-        return solution.fun, solution
+    def total_cost(c: jax.Array) -> tuple[jax.Array, Any]:
+        solution = solve_batch(LP(c, A_eq=A, b_eq=b))
+        return solution.fun.sum(), solution
 
     print(f"{_BATCH:,} shortest paths across a {_SIDE}x{_SIDE} grid, on {jax.default_backend()}")
-    run = jax.jit(jax.vmap(jax.grad(path_cost, has_aux=True)))
+    run = jax.grad(total_cost, has_aux=True)
     seconds = []
     with jax.enable_x64(True):
         for _ in range(6):

@@ -18,6 +18,7 @@ import numpy as np
 import optax
 
 from jaxlp import __version__, plot, steps
+from jaxlp._cli.cache import compilations_cached
 from jaxlp._cli.demo import run_demo
 from jaxlp._core.methods import barrier_newton, predictor_corrector
 from jaxlp._extras import import_extra
@@ -105,6 +106,7 @@ def _parser() -> _Parser:
     add("--max-iters", type=_at_least_zero(int), help="iteration limit (default 300)")
     add("--memory-limit", type=_at_least_zero(float), metavar="GIB", help="default 4")
     add("--relax-integers", action="store_true", help="solve an integer model's LP relaxation")
+    add("--no-cache", action="store_true", help="neither read nor keep compiled programs")
     add("--log", action="store_true", help="print each iteration, to standard error")
     add("--plot", metavar="IMAGE", type=Path, help="draw the convergence curves")
     return parser
@@ -124,7 +126,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             parser.error(f"cannot write {output}: there is no folder {output.parent}")
 
     histories: dict[str, History] = {}
-    code = max(_solve_file(file, args, histories) for file in args.files)
+    with compilations_cached(not args.no_cache):
+        code = max(_solve_file(file, args, histories) for file in args.files)
     if histories:
         try:
             figure = import_extra("matplotlib.figure", "plot").Figure(layout="constrained")

@@ -13,6 +13,7 @@ from jaxlp._core.form import Constraints
 from jaxlp._core.system import Solve
 from jaxlp._gram.cholesky import each_lane
 from jaxlp._gram.pivoted import PivotedFactor, Tableau, factor_pivoted, solve_pivoted
+from jaxlp._lanes import packing
 from jaxlp._lanes.ops import join, select, spread
 from jaxlp._lanes.reductions import dot, norm
 
@@ -22,13 +23,13 @@ _IMPROVED = 0.9
 
 
 class _Search(NamedTuple):
-    """The state of conjugate gradients. Solutions and steps are pairs (dz, du)."""
+    """The state of conjugate gradients. Solutions and steps are dz stacked on du."""
 
-    current: tuple[Array, Array]
+    current: Array
     defect: Array
-    step: tuple[Array, Array]
+    step: Array
+    best: Array
     energy: Array
-    best: tuple[Array, Array]
     error: Array
     count: Array
 
@@ -41,28 +42,29 @@ def refined(A: Constraints, solve: Solve, row: Array, goal: Array) -> Solve:
     """
 
     def solve_well(primal: Array, dual: Array) -> tuple[Array, Array]:
+        size = len(dual)
+
         def improve(search: _Search) -> _Search:
             first = search.count == 0
-            gradient = solve(search.defect, jnp.where(first, dual, 0))
-            energy = dot(search.defect, gradient[1])
-            memory = jnp.where(search.count > 1, energy / search.energy, 0)
-            step = tuple(g + memory * s for g, s in zip(gradient, search.step, strict=True))
-            response = A.matvec(step[0])
-            length = jnp.where(first, 1, energy / dot(step[1], response))
-            current = tuple(a + length * s for a, s in zip(search.current, step, strict=True))
-            defect = search.defect - length * response
+            gradient = jnp.concatenate(solve(search.defect, jnp.where(first, dual, 0)))
+            energy = dot(search.defect, gradient[size:])
+            step = gradient + jnp.where(search.count > 1, energy / search.energy, 0) * search.step
+            response = A.matvec(step[:size])
+            length = jnp.where(first, 1, energy / dot(step[size:], response))
+            current, defect = search.current + length * step, search.defect - length * response
             error = norm(row * defect)
             better = first | ((search.error > goal) & (error < _IMPROVED * search.error))
             best, error = select(better, (current, error), (search.best, search.error))
-            return _Search(current, defect, step, energy, best, error, search.count + 1)  # type: ignore[arg-type]
+            return _Search(current, defect, step, best, energy, error, search.count + 1)
 
         def unfinished(search: _Search) -> Array:
-            wanting = (search.error > goal).any() & (search.count <= _MOST_REFINEMENTS)
-            return (search.count == 0) | wanting
+            wanting = (search.error > goal) & (search.count <= _MOST_REFINEMENTS)
+            return ((search.count == 0) | wanting).any()
 
-        zeros, unset = (jnp.zeros_like(dual), jnp.zeros_like(primal)), jnp.zeros_like(goal)
-        first = _Search(zeros, primal, zeros, unset, zeros, unset, jnp.int32(0))
-        return lax.while_loop(unfinished, improve, first).best
+        zeros, unset = jnp.zeros_like(join(dual, primal)), jnp.zeros_like(goal)
+        first = _Search(zeros, primal, zeros, zeros, unset, unset, unset)
+        best = packing.while_loop(unfinished, improve, first).best
+        return best[:size], best[size:]
 
     return solve_well
 
@@ -91,15 +93,12 @@ def _in_chosen_lanes(
 def pivoted_where(
     chosen: Array, A: Constraints, d: Array, unlimited: Array, noise: Array, otherwise: Solve | None
 ) -> Solve:
-    """Solves by the pivoted factor in the chosen lanes, if the plan can afford one.
+    """Solves by the pivoted factor in the chosen lanes.
 
     Args:
         unlimited: the variables whose true weight is far above d.
         noise: the rounding error in each row, in the units of √d.
     """
-    if not A.plan.can_pivot:
-        assert otherwise is not None
-        return otherwise
     (m, n), equalities, lanes = (A.plan.rows, A.plan.columns), A.plan.equalities, len(chosen)
 
     def with_every_row(z: Array) -> Array:

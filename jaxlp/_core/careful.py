@@ -10,7 +10,7 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxlp._core.accuracy import pivoted_where
 from jaxlp._core.attempts import Attempt, Course
@@ -30,9 +30,10 @@ from jaxlp._core.record import Record, write_exact_step, write_point
 from jaxlp._core.safeguards import careful_parts
 from jaxlp._core.start import centred_start, mehrotra_start
 from jaxlp._core.system import System, gram_solver
-from jaxlp._core.task import PENDING, Outcome, Task
+from jaxlp._core.task import DEFERRED, PENDING, Outcome, Task
 from jaxlp._gram.interface import Pivots
-from jaxlp._lanes.ops import select, spread, update_where
+from jaxlp._lanes import packing
+from jaxlp._lanes.ops import select, spread
 
 # The merit at which the indicator usually names the basis, and at which a stalled run may have.
 _FINISH_MERIT, _STALLED_FINISH_MERIT = 1e-6, 1e-3
@@ -70,7 +71,7 @@ class CarefulTier:
 
     def solve(self, opening: Opening | None, record: Record | None) -> Outcome:
         first = self._first(opening, record)
-        run = lax.while_loop(lambda run: (run.status == PENDING).any(), self._round, first)
+        run = packing.while_loop(lambda run: (run.status == PENDING).any(), self._round, first)
         task, found = self.task, run.found
         partition = found.partition if found.pins is None else found.pins
         form = task.form.pinned(found.pins)
@@ -114,15 +115,17 @@ class CarefulTier:
         form = self.task.form.pinned(run.found.pins).shifted(run.b_shift)
         form = form.variant(no_cost=attempt.seeks_point, recession=attempt.seeks_ray)
         no = jnp.zeros_like(alive)
-        candidate = update_where(
+        candidate = packing.update_where(
             starting | finishing,
             lambda: self._projected(run, attempt, form, starting, finishing),
             Candidate(run.point.z, run.point.u, run.progress.partition, no, no),
         )
-        run = update_where(alive & ~starting, lambda: self._reviewed(run, attempt, candidate), run)
+        run = packing.update_where(
+            alive & ~starting, lambda: self._reviewed(run, attempt, candidate), run
+        )
         # After a failed exact step, the iterate itself is reviewed first.
         running = (run.status == PENDING) & ~finishing & (starting | ~run.starting)
-        return lax.cond(
+        return packing.update_if(
             running.any(),
             lambda: self._advanced(
                 self._started(run, attempt, form, starting, candidate),
@@ -131,7 +134,7 @@ class CarefulTier:
                 running,
                 run.b_shift,
             ),
-            lambda: run,
+            run,
         )
 
     def _projected(
@@ -147,16 +150,15 @@ class CarefulTier:
         z, u, partition = select(starting, origin, (point.z, point.u, run.progress.partition))
         leeway = jnp.where(starting, LEEWAY, EXACT_LEEWAY * precision.coarse).astype(z.dtype)
         d, give = projection_weights(form, scales, partition, leeway, finishing)
-        noise = precision.eps * form.row_terms(on_bounds(form, z, partition)) / scales.primal
-        basis = jnp.where(partition == 0, scales.column**2, 0)
-        solve = pivoted_where(
-            attempt.pivoted & finishing,
-            form.A,
-            basis,
-            jnp.zeros((len(z), 1), bool),
-            noise * precision.eps,
-            gram_solver(form.A, d, Pivots.SHIFT, give=give),
-        )
+        solve = gram_solver(form.A, d, Pivots.SHIFT, give=give)
+        if self.task.pivots:
+            # Only the order of the rows' noise matters here: none of it is to be ignored.
+            noise = precision.eps**2 * form.row_terms(on_bounds(form, z, partition)) / scales.primal
+            basis, limited = (
+                jnp.where(partition == 0, scales.column**2, 0),
+                jnp.zeros((len(z), 1), bool),
+            )
+            solve = pivoted_where(attempt.pivoted & finishing, form.A, basis, limited, noise, solve)
         candidate = project(
             form, scales, System(solve, compact=True), (z, u), partition, starting | finishing
         )
@@ -235,7 +237,11 @@ class CarefulTier:
         ended = spent | jnp.where(encores > 0, encores > 2 * attempt.encores, ~wanted)
         following = jnp.where(ended, course.first_wanted(found, run.attempt + 1), run.attempt)
         exhausted = following == len(course.attempts)
-        polishing = attempt.finishes & ~exhausted
+        status = status_of(
+            found, attempt.finishes & ~exhausted, run.nit >= task.controls.max_iters, exhausted
+        )
+        if task.form.A.plan.can_pivot and not task.pivots:
+            status = jnp.where((status == PENDING) & course.at(following).pivoted, DEFERRED, status)
         return run._replace(
             nit=run.nit + found.sharp,
             record=write_exact_step(run.record, run.nit, found.sharp, task.form, candidate),
@@ -244,5 +250,5 @@ class CarefulTier:
             finishing=jnp.zeros_like(ended),
             encores=jnp.where(ended, 0, encores),
             found=found,
-            status=status_of(found, polishing, run.nit >= task.controls.max_iters, exhausted),
+            status=status,
         )

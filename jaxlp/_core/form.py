@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxlp._gram.interface import Gram
 from jaxlp._gram.plan import Plan, plan_for
-from jaxlp._lanes.ops import join, stored, total
+from jaxlp._lanes.ops import join, total
 from jaxlp._lanes.reductions import add_up, anywhere, dot
 from jaxlp._problem import Data
 from jaxlp._sparse import Sparse
@@ -135,10 +135,6 @@ class Form:
         self.free = (present == 0) & ~fixed
         self.boxed = present == 2 if self.two_sided else np.zeros((len(c), 1), bool)
         self.side_count = jnp.maximum(add_up(present), 1)
-
-    def stored(self, a: Array) -> Array:
-        """Keeps an array in memory where that is faster than computing it in each use."""
-        return a if self.A.wide else stored(a)
 
     def clip(self, z: Array) -> Array:
         return jnp.clip(z, *self._limits)

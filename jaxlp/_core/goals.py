@@ -106,7 +106,7 @@ class Centre(NamedTuple):
         """`partition` holds the pinned variables."""
         assert point is not None
         weights = plain_weights(form, scales, point, point.complementarity())
-        d = with_proximal_cap(weights, form, scales.trusted_z(), point, lasting=True).d(form)
+        d = with_proximal_cap(weights, form, scales.z_unit(), point, lasting=True).d(form)
         gaps = (jnp.where(s.present, gap, 0) for s, gap in zip(form.sides, point.gaps, strict=True))
         return Linearisation(partition, jnp.sqrt(d), tuple(gaps))
 

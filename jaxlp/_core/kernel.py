@@ -19,13 +19,14 @@ from jaxlp._core.methods import BarrierNewton
 from jaxlp._core.quick import find_centre, find_vertex
 from jaxlp._core.record import Record, record_shapes
 from jaxlp._core.scaling import measure
+from jaxlp._core.stand_in import stand_in
 from jaxlp._core.start import centred_start, completed, given_start
 from jaxlp._core.task import PENDING, RESUMABLE, Controls, Outcome, Task
 from jaxlp._core.verify import Precision
 from jaxlp._core.w_system import is_interior
 from jaxlp._gram.plan import Plan
 from jaxlp._lanes.ops import join, spread
-from jaxlp._lanes.tiers import Tiling
+from jaxlp._lanes.tiers import StandIn, Tiling
 from jaxlp._problem import Data
 from jaxlp._solution import Certificate, Solution, Status
 
@@ -57,6 +58,7 @@ class SolveKernel:
     anywhere: bool  # iterates may leave the orthant
     record_length: int
     record_vectors: bool
+    defers: bool = False  # the careful tier stops short of its pivoted attempts
 
     def _record_shapes(self, dtype: np.dtype) -> Record | None:
         if not self.record_length:
@@ -85,6 +87,14 @@ class SolveKernel:
     def tilings(self, wide: bool) -> tuple[Tiling, Tiling]:
         quick, careful = self.plan.tilings(wide)
         return quick, careful if self.has_quick_tier else quick._replace(seconds=careful.seconds)
+
+    def stand_in(self, operands: Operands) -> StandIn | None:
+        return stand_in(self, operands)
+
+    def lighter(self) -> SolveKernel | None:
+        if self.plan.can_pivot and not self.plan.pivoting_is_trivial:
+            return dataclasses.replace(self, defers=True)
+        return None
 
     def pending(self, results: Result) -> Any:
         return results.solution.status < 0
@@ -148,6 +158,7 @@ class SolveKernel:
             precision,
             goal,
             controls,
+            self.plan.can_pivot and not self.defers,
             status,
         )
 

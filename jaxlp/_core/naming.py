@@ -12,6 +12,7 @@ from jaxlp._core.form import Form
 from jaxlp._core.loop import State
 from jaxlp._core.scaling import Scales
 from jaxlp._core.weights import plain_weights
+from jaxlp._lanes.ops import stored
 from jaxlp._lanes.reductions import sums_and_peaks
 
 # A side is in doubt if, over a step, neither its gap nor its dual falls to this share of the
@@ -63,7 +64,7 @@ def completed_basis(form: Form, scales: Scales, state: State, unsure: Array) -> 
     """Where the indicator is unsure and names nearly m variables, x/v decides the last few."""
     plan, point = form.A.plan, state.point
     d = plain_weights(form, scales, point, state.residuals.gap).d(form) / scales.column**2
-    d, lightness = form.stored(d), form.stored(1 / d)
+    d, lightness = stored(d), stored(1 / d)
     facing = jnp.where(form.net_dual(point.duals) >= 0, 1, -1).astype(jnp.int8)
     rounds = min(1 + min(plan.rows, plan.columns) // _ROWS_FOR_MISCOUNT, _MOST_MISCOUNT)
 

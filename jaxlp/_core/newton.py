@@ -10,11 +10,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxlp._core.form import Form, Point
 from jaxlp._core.system import System
-from jaxlp._lanes.ops import total
+from jaxlp._lanes import packing
+from jaxlp._lanes.ops import stored, total
 from jaxlp._lanes.reductions import dot, sums_and_peaks
 from jaxlp.steps import StepInfo
 
@@ -73,14 +74,14 @@ class Newton:
         dz, du = self.system.solve(
             primal_share * residuals.primal, dual_share * residuals.dual - form.net_dual(pulls)
         )
-        dz = dz if self.system.compact else form.stored(dz)
+        dz = dz if self.system.compact else stored(dz)
         dgaps = tuple(jnp.where(s.present, s.sign * dz + residual, 0) for s, *_, residual in sides)
         dduals = tuple(
             dual_move(side.present, change, gap, dual, dgap)
             for (side, change, gap, dual, _), dgap in zip(sides, dgaps, strict=True)
         )
         if form.two_sided and not self.system.compact:
-            dgaps, dduals = (tuple(map(form.stored, a)) for a in (dgaps, dduals))
+            dgaps, dduals = (tuple(map(stored, a)) for a in (dgaps, dduals))
         return Point(dz, du, dgaps, dduals)
 
     def described(self, move: Point) -> Direction:
@@ -123,10 +124,10 @@ class Newton:
             first = self.described(self.move(changes))
             return first.move, self.described(self.move(correct(first)))
 
-        def solve(_: Any, state: tuple[Changes, Point, Direction]) -> tuple:
+        def solve(state: tuple[Changes, Point, Direction]) -> tuple[Changes, Point, Direction]:
             direction = self.described(self.move(state[0]))
             return correct(direction), state[2].move, direction
 
         unset = jnp.zeros_like(self.residuals.gap)
         info = StepInfo(self.iteration, *[unset] * (len(dataclasses.fields(StepInfo)) - 1))
-        return lax.fori_loop(0, 2, solve, (changes, self.point, Direction(self.point, info)))[1:]
+        return packing.repeat(2, solve, (changes, self.point, Direction(self.point, info)))[1:]

@@ -157,7 +157,7 @@ def find_vertex(task: Task) -> Outcome:
 def find_centre(task: Task) -> Outcome:
     """Iterates in the working precision, since no exact step can mend a central point."""
     form, standard, partition = task.form, task.standard, task.form.fixed.astype(jnp.int8)
-    if task.precision.coarse and form.A.plan.equalities > 1:
+    if task.precision.coarse and (form.A.plan.equalities > 1 or form.two_sided):
         z = _projected(task, origin(task), partition, leeway=LEEWAY, exact=False).z
         standard = standard._replace(
             b_shift=reconciling_shift(form, task.scales, task.precision, z)

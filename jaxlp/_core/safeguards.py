@@ -66,7 +66,7 @@ def careful_parts(task: Task, form: Form, attempt: Attempt, target: Any, anywher
     """Lanes stop at a merit of `target`. `anywhere` allows for iterates outside the orthant."""
     scales, precision, controls = task.scales, task.precision, task.controls
     auxiliary = attempt.seeks_point | attempt.seeks_ray
-    pivoted = attempt.pivoted & form.A.plan.can_pivot
+    pivoted = attempt.pivoted & task.pivots
     goal = task.goal.only_where(~auxiliary)
     negligible = jnp.maximum(
         _NEGLIGIBLE_SHARE * precision.tol, _NEGLIGIBLE_ROUNDINGS * precision.eps
@@ -76,13 +76,16 @@ def careful_parts(task: Task, form: Form, attempt: Attempt, target: Any, anywher
         attempt.finishes & (pivoted | auxiliary), precision.eps**3, negligible
     )
     floors = jnp.stack(jnp.broadcast_arrays(negligible, negligible, negligible_gap))
+    unit = jnp.where(attempt.modest, scales.trusted_z(), scales.z_unit())
 
     def weights(state: State) -> Weights:
         plain = plain_weights(form, scales, state.point, state.residuals.gap)
-        capped = with_proximal_cap(plain, form, scales.trusted_z(), state.point, goal.product > 0)
+        capped = with_proximal_cap(plain, form, unit, state.point, goal.product > 0)
         damped = attempt.damped & (state.residuals.errors[1] < _SEEMS_UNBOUNDED)
         strained = ~pivoted & (state.progress.strained | attempt.modest)
-        return with_regularisation(with_damping(capped, scales, damped), scales, strained)
+        return with_regularisation(
+            with_damping(capped, scales, damped), scales, state.point, strained
+        )
 
     def allowed_defect(state: State) -> Array:
         primal, merit = state.residuals.errors[0], state.progress.merit
@@ -102,11 +105,12 @@ def careful_parts(task: Task, form: Form, attempt: Attempt, target: Any, anywher
             scales.row,
             allowed_defect(state),
         )
-        noise = precision.eps * form.row_terms(state.point.z) / jnp.sqrt(weights.mean_gap)
-        solve = pivoted_where(
-            attempt.pivoted & state.running, form.A, d, weights.capped, noise, solve
+        if task.pivots:
+            noise = precision.eps * form.row_terms(state.point.z) / jnp.sqrt(weights.mean_gap)
+            solve = pivoted_where(pivoted & state.running, form.A, d, weights.capped, noise, solve)
+        return Newton(
+            form, state.point, state.residuals, state.nit, System(solve, compact=not form.A.wide)
         )
-        return Newton(form, state.point, state.residuals, state.nit, System(solve, compact=True))
 
     def test(before: State, step: Step, after: State) -> State:
         progress = noted(form, before, after, floors)

@@ -17,7 +17,8 @@ from jaxlp._core.verify import Precision
 from jaxlp._problem import Data
 
 # The statuses of a lane that has none yet. A resumable one comes with an iterate near its goal.
-PENDING, RESUMABLE = -1, -2
+# A deferred one needs the pivoted factor, which this program was compiled without.
+PENDING, RESUMABLE, DEFERRED = -1, -2, -3
 
 
 class Controls(NamedTuple):
@@ -41,6 +42,7 @@ class Task:
     precision: Precision
     goal: Goal
     controls: Controls
+    pivots: bool  # the pivoted factor is compiled in
     status: Array  # PENDING, unless the data alone settles it
 
     @property

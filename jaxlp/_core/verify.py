@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxlp._core.form import Form, Point
 from jaxlp._core.scaling import Scales
-from jaxlp._lanes.ops import total
+from jaxlp._lanes.ops import stored, total
 from jaxlp._lanes.reductions import largest, norm, sums_and_peaks
 
 # Rounding in a huge z may reach so many tolerances of a row's unit before it could hide a violation.
@@ -106,9 +106,9 @@ def judge_rows(form: Form, scales: Scales, precision: Precision, z: Array, b_shi
     A, claimed = form.A, form.clip(z)
     x = claimed[: A.plan.columns]
     activity = A.A.matvec(x)
-    z = form.stored(form.clip(A.with_slacks(x, activity)))
-    violation = form.stored(form.b + b_shift - activity - A.on_rows(z))
-    terms, slack = form.stored(form.row_terms(z)), jnp.abs(A.on_rows(z))
+    z = stored(form.clip(A.with_slacks(x, activity)))
+    violation = stored(form.b + b_shift - activity - A.on_rows(z))
+    terms, slack = stored(form.row_terms(z)), jnp.abs(A.on_rows(z))
     unit = jnp.maximum(scales.primal / scales.row, slack)
     allowed, own = _allowances(
         precision, unit, scales.trusted_z(1 / scales.row), terms, jnp.abs(form.b) + slack
@@ -117,7 +117,7 @@ def judge_rows(form: Form, scales: Scales, precision: Precision, z: Array, b_shi
     # A resting slack claims that its row binds.
     off_claim = jnp.abs(violation) + jnp.abs(A.on_rows(z) - A.on_rows(claimed))
     sharply = jnp.minimum(precision.sharp * own + precision.disagreement * terms, allowed)
-    bluntness = form.stored(
+    bluntness = stored(
         jnp.where(
             precision.rounding * terms > _BLIND * precision.tol * unit, jnp.inf, off_claim - sharply
         )
@@ -144,9 +144,9 @@ class _Columns(NamedTuple):
 
 
 def _columns(form: Form, scales: Scales, precision: Precision, u: Array) -> _Columns:
-    terms = form.stored(jnp.abs(form.c) + form.A.absolute().rmatvec(jnp.abs(u)))
+    terms = stored(jnp.abs(form.c) + form.A.absolute().rmatvec(jnp.abs(u)))
     allowances = _allowances(precision, scales.v_unit(), scales.trusted_v(), terms, form.c)
-    return _Columns(form.stored(form.reduced_costs(u)), terms, *allowances)
+    return _Columns(stored(form.reduced_costs(u)), terms, *allowances)
 
 
 def judge_optimum(
@@ -174,7 +174,7 @@ def judge_optimum(
     bluntness = jnp.where(
         form.fixed, 0, wrong - jnp.minimum(precision.sharp * own, allowed + rounding)
     )
-    slackness, unpriced, bluntness = map(form.stored, (slackness, unpriced, bluntness))
+    slackness, unpriced, bluntness = map(stored, (slackness, unpriced, bluntness))
     gap, cost, cost_terms, mispricing, noise, worst, size, blunt = sums_and_peaks(
         [
             slackness,

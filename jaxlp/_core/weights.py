@@ -15,7 +15,7 @@ from jaxlp._lanes.ops import positive_or, total
 # vanish leaves the proximal term in place to the end, so it needs a weaker one.
 _REACH, _LASTING_REACH = 10.0, 1e5
 _DAMPED_REACH = 1e8
-_MOST_WEIGHT = 1e6  # in units of z/v
+_MOST_WEIGHT = 1e5  # in units of z/v
 # The gap that stands in, as a share of the cost's unit, where there are no sides to have one.
 _NOMINAL_GAP = 1e-6
 
@@ -55,10 +55,12 @@ def with_damping(weights: Weights, scales: Scales, chosen: Array) -> Weights:
     return weights._replace(curvature=jnp.maximum(weights.curvature, floor))
 
 
-def with_regularisation(weights: Weights, scales: Scales, chosen: Array) -> Weights:
+def with_regularisation(weights: Weights, scales: Scales, point: Point, chosen: Array) -> Weights:
     """A fixed cap, under which the range of d grows as 1/gap and not as its square.
 
     It keeps a Gram factor accurate where the feasible set has no interior, and slows large moves.
     """
-    floor = jnp.where(chosen, scales.v_unit() / (_MOST_WEIGHT * scales.z_unit()), 0)
+    floor = jnp.where(
+        chosen, scales.v_unit() / (_MOST_WEIGHT * (scales.z_unit() + jnp.abs(point.z))), 0
+    )
     return weights._replace(curvature=jnp.maximum(weights.curvature, floor))

@@ -117,6 +117,12 @@ class TangentKernel:
         quick, careful = self.plan.tilings(wide)
         return quick, careful if wide else careful._replace(most=1)
 
+    def stand_in(self, operands: TangentSystem) -> None:
+        return None
+
+    def lighter(self) -> None:
+        return None
+
     def pending(self, results: Tangents) -> Any:
         return results.doubtful
 

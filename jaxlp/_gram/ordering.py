@@ -37,7 +37,7 @@ class Ordering(NamedTuple):
     fill: int  # entries of the factor outside the tail
 
 
-def _pairs(counts: np.ndarray) -> np.ndarray:
+def pairs(counts: np.ndarray) -> np.ndarray:
     return counts.astype(np.int64) * (counts + 1) // 2
 
 
@@ -55,13 +55,13 @@ def order_rows(pattern: Pattern) -> Ordering:
 
     rows = np.arange(m)
     levels: list[Level] = []
-    updates, fill = int(_pairs(counts[~dense]).sum()), 0
+    updates, fill = int(pairs(counts[~dense]).sum()), 0
     random = np.random.default_rng(0)
     while len(rows) > LANEWISE_ORDER:
         chosen = _independent_rows(graph, ~held[rows], random)
         below = graph[chosen][:, ~chosen].sorted_indices()
         level = Level(rows[chosen], np.diff(below.indptr), rows[~chosen][below.indices])
-        cost = int(_pairs(level.counts).sum())
+        cost = int(pairs(level.counts).sum())
         if not chosen.any() or updates + cost > _MOST_UPDATES + 10 * len(pattern):
             break
         levels.append(level)
@@ -72,11 +72,11 @@ def order_rows(pattern: Pattern) -> Ordering:
 
 
 def _dense_columns(counts: np.ndarray, m: int) -> np.ndarray:
-    dense = (counts > _SMALLEST_LAPACK_TAIL) & (_pairs(counts) * INDEXED_COST > m * m) | (
+    dense = (counts > _SMALLEST_LAPACK_TAIL) & (pairs(counts) * INDEXED_COST > m * m) | (
         counts > 1000
     )
     shortest_first = np.argsort(counts, kind="stable")
-    over_budget = np.cumsum(_pairs(counts[shortest_first])) > _MOST_UPDATES + 10 * counts.sum()
+    over_budget = np.cumsum(pairs(counts[shortest_first])) > _MOST_UPDATES + 10 * counts.sum()
     dense[shortest_first[over_budget]] = True
     return dense
 
@@ -88,7 +88,7 @@ def _independent_rows(
     size = len(allowed)
     degree = np.diff(graph.indptr) - 1
     if size > _SMALLEST_LAPACK_TAIL:
-        allowed = allowed & (_pairs(degree) * INDEXED_COST <= size * size + 300 * size)
+        allowed = allowed & (pairs(degree) * INDEXED_COST <= size * size + 300 * size)
     chosen = np.zeros(size, bool)
     if not allowed.any():
         return chosen

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from jaxlp._gram.accelerator import device_memory, ordering_for
 from jaxlp._gram.cholesky import LANEWISE_ORDER
 from jaxlp._gram.dense import dense_gram
 from jaxlp._gram.interface import Gram
-from jaxlp._gram.ordering import order_rows
 from jaxlp._gram.pattern import Pattern
 from jaxlp._gram.sparse import SparseGram, densified, sum_into
 from jaxlp._lanes.tiers import Tiling
@@ -23,8 +23,11 @@ _LARGEST_LANE = 4 * 2**20  # bytes
 # Tiles aim at so many bytes. A sparse factor has far more operations, whose overhead wants lanes.
 _DENSE_TILE, _SPARSE_TILE = 2 * 2**20, 4 * 2**20
 _CAREFUL_LANES = 8
-# Entries that the exchanges of one pivoted factor may touch: at all, and merely to polish an answer.
-_MOST_PIVOTING, _CHEAP_PIVOTING = 3e8, 3e7
+# An accelerator's tiles take this share of its memory, and no more lanes than it takes to fill it.
+_MEMORY_SHARE, _MOST_WIDE_LANES, _WIDE_CAREFUL_LANES = 0.25, 2**16, 512
+# Entries that the exchanges of one pivoted factor may touch: at all, merely to polish an answer,
+# and in unoptimised code.
+_MOST_PIVOTING, _CHEAP_PIVOTING, _TRIVIAL_PIVOTING = 3e8, 1e7, 2.5e6
 _LARGEST_TABLEAU = 2e6  # entries
 
 # A block of rows: the pattern of a sparse one, the height of a dense one, or None.
@@ -73,17 +76,21 @@ class Plan(NamedTuple):
     def pivoting_is_cheap(self) -> bool:
         return self.can_pivot and self._pivoting_cost <= _CHEAP_PIVOTING
 
-    def _factor_size(self) -> tuple[int, int, int]:
+    @property
+    def pivoting_is_trivial(self) -> bool:
+        return self._pivoting_cost <= _TRIVIAL_PIVOTING
+
+    def _factor_size(self, wide: bool = False) -> tuple[int, int, int]:
         """The order of the dense part, the entries outside it, and the indexed operations."""
         if self.pattern is None:
             return self.columns if self.by_columns else self.rows, 0, 0
         pattern = self.pattern.merged[0]
-        ordering = order_rows(pattern.transposed if self.by_columns else pattern)
+        ordering = ordering_for(pattern.transposed if self.by_columns else pattern, wide)
         return len(ordering.tail), ordering.fill, ordering.updates
 
-    def bytes_needed(self, itemsize: int) -> int:
+    def bytes_needed(self, itemsize: int, wide: bool = False) -> int:
         """An estimate of one instance's working memory."""
-        order, fill, updates = self._factor_size()
+        order, fill, updates = self._factor_size(wide)
         vectors = 40 * (self.columns + 2 * self.rows)
         return itemsize * (5 * order**2 + 3 * fill + 4 * self.entries + vectors) + 16 * updates
 
@@ -114,8 +121,12 @@ def _tilings(plan: Plan, wide: bool) -> tuple[Tiling, Tiling]:
     size, seconds = plan.bytes_needed(8), plan._seconds()
     tile = _DENSE_TILE if plan.pattern is None else _SPARSE_TILE
     if wide:
-        quick = Tiling(1, 2**30, seconds)
-        return quick, Tiling(1, 256, 5 * seconds)
+        room, size = int(_MEMORY_SHARE * device_memory()), plan.bytes_needed(8, wide)
+        tableaux = 8 * 6 * plan.rows * plan.columns * plan.can_pivot
+        quick, careful = (max(room // each, 1) for each in (size, size + tableaux))
+        return Tiling(1, min(quick, _MOST_WIDE_LANES), seconds), Tiling(
+            1, min(careful, _WIDE_CAREFUL_LANES), seconds
+        )
     if plan._factor_size()[0] <= LANEWISE_ORDER and size <= _LARGEST_LANE:
         lanes = min(max(tile // size // 8 * 8, _FEWEST_LANES), _MOST_LANES)
         return Tiling(_FEWEST_LANES, lanes, seconds), Tiling(1, _CAREFUL_LANES, 8 * seconds)

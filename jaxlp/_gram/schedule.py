@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlp._gram.ordering import order_rows
+from jaxlp._gram import accelerator
 from jaxlp._gram.pattern import Pattern
 
 # The overhead of a step, and of each row in it, in operations on one lane.
 _STEP_COST, _ROW_COST = 2000, 6
 # More than this would not stay in the first cache.
 _MOST_IN_STEP = 6144
+_STEP_LAUNCHES = 4
 
 
 class Schedule(NamedTuple):
@@ -45,11 +46,17 @@ def _pairs_within(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     ]
 
 
-def _in_steps(levels: list[np.ndarray], padding: list[int], lanes: int) -> np.ndarray:
+def _in_steps(levels: list[np.ndarray], padding: list[int], lanes: int, wide: bool) -> np.ndarray:
     """Cuts levels, each of shape (fields, count), into steps of the cheapest common width."""
     sizes = np.array([level.shape[1] for level in levels], np.int64)
     widths = [w for w in (4, 8, 16, 32, 64, 128, 256) if w == 4 or w * lanes <= _MOST_IN_STEP]
-    step_cost = _STEP_COST // (lanes + _ROW_COST)
+    step_cost = _STEP_COST / (lanes + _ROW_COST)
+    if wide:
+        row_seconds = (
+            accelerator.INDEXED_BYTES * accelerator.NOMINAL_BATCH / accelerator.BYTES_A_SECOND
+        )
+        widths = [2**power for power in range(2, 18)]
+        step_cost = _STEP_LAUNCHES * accelerator.LAUNCH_SECONDS / row_seconds
     width = min(widths, key=lambda w: (-(-sizes // w)).sum() * (w + step_cost))
     filler = np.array(padding, np.int32)[:, None]
     parts = [filler[:, :0]]
@@ -59,9 +66,9 @@ def _in_steps(levels: list[np.ndarray], padding: list[int], lanes: int) -> np.nd
 
 
 @functools.lru_cache(maxsize=8)
-def schedule_for(pattern: Pattern, lanes: int) -> Schedule:
+def schedule_for(pattern: Pattern, lanes: int, wide: bool) -> Schedule:
     m, n = pattern.shape
-    levels, tail, dense_columns, _, _ = order_rows(pattern)
+    levels, tail, dense_columns, _, _ = accelerator.ordering_for(pattern, wide)
     eliminated = m - len(tail)
     place = np.empty(m, np.int64)
     place[np.concatenate([*(level.pivots for level in levels), tail])] = np.arange(m)
@@ -115,8 +122,8 @@ def schedule_for(pattern: Pattern, lanes: int) -> Schedule:
         diagonal=slot(np.arange(m), np.arange(m)).astype(np.int32),
         leading=leading.astype(np.int32),
         products=np.delete(products, earliest, axis=1).astype(np.int32),
-        updates=_in_steps(updates, [spare, spare, spare, 0], lanes),
-        columns=_in_steps(columns, [spare, 0, 0], lanes),
+        updates=_in_steps(updates, [spare, spare, spare, 0], lanes, wide),
+        columns=_in_steps(columns, [spare, 0, 0], lanes, wide),
         tail=tail.astype(np.int32),
         dense_columns=dense_columns.astype(np.int32),
         dense_entries=np.array(dense_entries, np.int32),

@@ -62,12 +62,9 @@ class SparseGram:
         if (padded := _padded_rows(pattern)) is not None:
             entries, columns = padded
             values = take(jnp.pad(self.values, ((0, 1), (0, 0))), entries)
-            result = add_up(values * take(self._stored(x), columns))
-            return result if len(entries) <= _FUSED_TERMS else self._stored(result)
+            result = add_up(values * take(stored(x), columns))
+            return result if len(entries) <= _FUSED_TERMS else stored(result)
         return sum_into(pattern.shape[0], pattern.rows, self.values * take(x, pattern.cols))
-
-    def _stored(self, a: Array) -> Array:
-        return a if self.wide else stored(a)
 
     def rmatvec(self, u: Array) -> Array:
         return self.transpose().matvec(u)
@@ -84,10 +81,10 @@ class SparseGram:
     def factor(self, d: Array, e: Array, pivots: Pivots) -> Solve:
         drop = pivots is Pivots.DROP
         lanes = max(self.values.shape[-1], d.shape[-1], e.shape[-1])
-        schedule = schedule_for(self.pattern, lanes)
-        d = self._stored(jnp.broadcast_to(d, (len(d), lanes)))
+        schedule = schedule_for(self.pattern, lanes, self.wide)
+        d = stored(jnp.broadcast_to(d, (len(d), lanes)))
         squares = self.map_entries(jnp.square)
-        diagonal = self._stored(squares.matvec(d) + e)
+        diagonal = stored(squares.matvec(d) + e)
         shift = 0 if drop else relative_shift(d.dtype, pivots, self.wide)
         slots = (
             self._product(d, schedule)
@@ -95,6 +92,15 @@ class SparseGram:
             .set(diagonal + shift * diagonal, **UNCHECKED)
         )
         floors = dependence_threshold(d.dtype, len(e)) * slots if drop else None
+
+        def factor_tail(slots: Array) -> Solve:
+            size = len(schedule.tail)
+            block = jnp.moveaxis(slots[-1 - size * size : -1].reshape(size, size, lanes), -1, 0)
+            nothing = jnp.zeros((size, 1), d.dtype)
+            return factor_dense(block, nothing, take(diagonal, schedule.tail), pivots, self.wide)
+
+        if len(schedule.tail) == len(e):
+            return factor_tail(slots)
 
         def inverse_at(slots: Array, index: Any) -> Array:
             return inverse_pivot(
@@ -118,16 +124,7 @@ class SparseGram:
         inverse_D = inverse_at(slots, schedule.diagonal)
         entry, rows, cols = schedule.columns.swapaxes(0, 1)
         minus_L = -take(slots, entry) * take(inverse_D, cols)
-        size = len(schedule.tail)
-        if size:
-            block = slots[-1 - size * size : -1].reshape(size, size, lanes)
-            solve_tail = factor_dense(
-                jnp.moveaxis(block, -1, 0),
-                jnp.zeros((size, 1), d.dtype),
-                take(diagonal, schedule.tail),
-                pivots,
-                self.wide,
-            )
+        solve_tail = factor_tail(slots) if len(schedule.tail) else None
 
         def substitute(y: Array, step: tuple[Array, Array, Array]) -> tuple[Array, None]:
             weights, target, source = step
@@ -137,7 +134,7 @@ class SparseGram:
             r = jnp.broadcast_to(r, (len(r), max(lanes, r.shape[-1])))
             forward, _ = lax.scan(substitute, r, (minus_L, rows, cols))
             y = forward * inverse_D
-            if size:
+            if solve_tail is not None:
                 y = y.at[schedule.tail].set(solve_tail(take(forward, schedule.tail)), **UNCHECKED)
             return lax.scan(substitute, y, (minus_L, cols, rows), reverse=True)[0]
 

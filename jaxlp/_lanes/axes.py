@@ -14,6 +14,11 @@ import numpy as np
 # The batch axis behind each leading axis of an array, in rising order.
 Axes = tuple[int, ...]
 
+SYMBOLIC_SHAPE = (
+    "jaxlp sizes its tiles at compile time, so it cannot be exported with a symbolic shape. "
+    "Export it for a fixed batch size, and pad smaller batches with copies of an instance"
+)
+
 
 def batch_shape(arrays: Sequence[Any], axes: Sequence[Axes]) -> tuple[int, ...]:
     sizes = {

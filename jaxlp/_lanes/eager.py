@@ -6,7 +6,9 @@ A chunk's program takes the number of instances as an argument, so it serves any
 from __future__ import annotations
 
 import collections
+import contextlib
 import dataclasses
+import functools
 import math
 import os
 import threading
@@ -26,13 +28,16 @@ _CHUNK_SECONDS = 4e-3
 # A batch is cut up, for other cores to take part, down to chunks of this much work.
 _LEAST_CHUNK_SECONDS = 5e-4
 # Unoptimised code is several times slower, so the optimiser has paid for itself after this much work.
-_REPAYING_SECONDS = 0.25
+REPAYING_SECONDS = 0.25
+# The careful tier takes so many times longer to compile. Any call counts for at least so much work.
+_CAREFUL_SIZE, _CALL_SECONDS = 3, 5e-4
 # A first call with this many instances is taken for the start of real work.
 _SERIOUS_BATCH = 64
+_MOST_COPIED_BYTES = 2**20
 
-_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 if jaxlib.__version__.startswith("0.10."):
-    _UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
+    UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
 # The cores are shared out by chunks, so XLA's own threads would only compete for them.
 _ONE_THREAD = {
     "xla_cpu_multi_thread_eigen": False,
@@ -60,6 +65,9 @@ class Program(NamedTuple):
     tiling: Tiling
     universal: bool  # it runs on every instance of a batch
 
+    def __hash__(self) -> int:
+        return hash((self.function, self.subject))  # the rest follows from these
+
 
 def _chunk(count: Any, *arrays: Any, program: Program, axes: tuple[Axes, ...], lanes: int) -> Any:
     with own_settings(program.dtype, *(a.dtype for a in (*arrays, *program.shapes))):
@@ -81,32 +89,50 @@ _COMPILED = {
     (optimised, batched): jax.jit(
         _chunk,
         static_argnames=("program", "axes", "lanes"),
-        compiler_options=({} if optimised else _UNOPTIMISED) | (_ONE_THREAD if batched else {}),
+        compiler_options=({} if optimised else UNOPTIMISED) | (_ONE_THREAD if batched else {}),
     )
     for optimised in (False, True)
     for batched in (False, True)
 }
+_ON_ACCELERATOR = jax.jit(_chunk, static_argnames=("program", "axes", "lanes"))
 # The work that each program has done. It is reckoned, not timed, so that runs are repeatable.
-_work_done: collections.Counter[Hashable] = collections.Counter()
+_work_done: dict[Program, float] = {}
 
 
-def _repays_optimiser(key: Hashable, program: Program, count: int) -> bool:
-    if key not in _work_done and program.universal and count >= _SERIOUS_BATCH:
-        _work_done[key] = _REPAYING_SECONDS  # type: ignore[assignment]
-    _work_done[key] += max(count * program.tiling.seconds, _LEAST_CHUNK_SECONDS)  # type: ignore[assignment]
-    return _work_done[key] >= _REPAYING_SECONDS
+def _is_hot(program: Program) -> bool:
+    repaying = REPAYING_SECONDS * (1 if program.universal else _CAREFUL_SIZE)
+    return _work_done.get(program, 0) >= repaying
 
 
-def on_this_cpu(arrays: Sequence[Any]) -> bool:
-    """Whether the operands are in this process's memory, and JAX would compute on them there."""
+def _note_work(program: Program, count: int) -> None:
+    serious = program.universal and count >= _SERIOUS_BATCH
+    done = _work_done.get(program, REPAYING_SECONDS * serious)
+    _work_done[program] = done + max(count * program.tiling.seconds, _CALL_SECONDS)
+
+
+def accelerated() -> bool:
+    return jax.default_backend() != "cpu"
+
+
+def on_this_host(arrays: Sequence[Any], axes: Sequence[Axes]) -> bool:
+    """Whether the instances are in this process's memory, to be cut into chunks there."""
     devices = {d for a in arrays if isinstance(a, jax.Array) for d in a.sharding.device_set}
-    return jax.default_backend() == "cpu" and devices <= {jax.local_devices()[0]}
+    pairs = zip(arrays, axes, strict=True)
+    on_device = not any(axes) or any(own and isinstance(array, jax.Array) for array, own in pairs)
+    return devices <= {jax.local_devices()[0]} and not (accelerated() and on_device)
 
 
 def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def running() -> Iterator[None]:
+    """The operands have their final types already, and their transfers are meant."""
+    with jax.enable_x64(True), jax.disable_jit(False), jax.transfer_guard("allow"):
+        yield
 
 
 def _in_threads(work: Callable[[int], None], count: int, cores: int) -> None:
@@ -116,7 +142,7 @@ def _in_threads(work: Callable[[int], None], count: int, cores: int) -> None:
 
     def serve() -> None:
         try:
-            with jax.enable_x64(True), jax.disable_jit(False), jax.transfer_guard("allow"):
+            with running():
                 while not errors and (piece := next(pieces, None)) is not None:
                     work(piece)
         except BaseException as error:
@@ -137,8 +163,9 @@ def _in_threads(work: Callable[[int], None], count: int, cores: int) -> None:
 
 def run_alone(program: Program, arrays: Sequence[Any]) -> list[Any]:
     """One instance, with no batch axes."""
-    run = _COMPILED[_repays_optimiser((program, None), program, 1), False]
-    with jax.enable_x64(True), jax.disable_jit(False), jax.transfer_guard("allow"):
+    _note_work(program, 1)
+    run = _COMPILED[_is_hot(program), False]
+    with running():
         return run(None, *arrays, program=program, axes=((),) * len(arrays), lanes=1)
 
 
@@ -154,6 +181,8 @@ def run_in_chunks(
     total = math.prod(batch) if chosen is None else len(chosen)
     lanes = min(program.tiling.most, schedule.chunk_size or program.tiling.most)
     room = min(_CHUNK_SECONDS / seconds, schedule.chunk_size or math.inf)
+    if accelerated():  # a chunk is one tile, and few sizes of tile are compiled
+        room = lanes = min(lanes, 2 ** (total - 1).bit_length())
     capacity, tiles = lanes * max(int(room // lanes), 1), -(-total // lanes)
     # The cuts do not follow the number of cores, so neither does the rounding in a sum.
     chunks = max(-(-total // capacity), min(int(total * seconds / _LEAST_CHUNK_SECONDS), 4), 1)
@@ -161,11 +190,9 @@ def run_in_chunks(
     cuts = [min(lanes * (tiles * k // chunks), total) for k in range(chunks + 1)]
 
     flat_axes = tuple((0,) * bool(own) for own in axes)
-    optimised = _repays_optimiser(
-        (program, flat_axes), program, max(total, lanes * (total >= _SERIOUS_BATCH))
-    )
-    run = _COMPILED[optimised, True]
-    with jax.enable_x64(True):
+    _note_work(program, total)
+    run = _ON_ACCELERATOR if accelerated() else _COMPILED[_is_hot(program), True]
+    with running():
         shared = [None if own else jax.device_put(a) for a, own in zip(arrays, axes, strict=True)]
     results = [
         np.empty((chunks if summed else total, *s.shape), s.dtype)
@@ -200,39 +227,83 @@ def run_in_chunks(
         if schedule.advance is not None:
             schedule.advance(stop - start)
 
-    _in_threads(work, chunks, schedule.cores or usable_cores())
+    _in_threads(work, chunks, 1 if accelerated() else schedule.cores or usable_cores())
     pairs = zip(results, program.summed, strict=True)
     return [result.sum(axis=0) if summed else result for result, summed in pairs]
 
 
+# For a few small arrays this is several times faster than `jax.device_put`.
+_copied = jax.jit(lambda *arrays: [jnp.copy(a) for a in arrays], compiler_options=UNOPTIMISED)
+
+
 def to_jax(arrays: Sequence[np.ndarray]) -> list[Any]:
-    with jax.enable_x64(True):
-        return jax.device_put(list(arrays))
+    with running():
+        small = sum(array.nbytes for array in arrays) <= _MOST_COPIED_BYTES
+        return _copied(*arrays) if small else jax.device_put(list(arrays))
+
+
+@functools.cache
+def _in_mode(tier: Callable[..., Any], wide: bool) -> Callable[..., Any]:
+    """Always the same object, since programs are told apart by it."""
+    return functools.partial(tier, wide=wide)
+
+
+@functools.lru_cache(maxsize=256)
+def _tier_programs(call: Call, wide: bool = False) -> tuple[Program, ...]:
+    """The quick tier, and then whatever takes up its results, the lightest first."""
+    flat = call._replace(axes=tuple((0,) * bool(own) for own in call.axes))
+    shapes, lighter = tuple(call.shapes), None if wide else call.kernel.lighter()
+    common = (shapes, (False,) * len(shapes), call.kernel.dtype)
+    quick, careful = call.kernel.tilings(wide)
+    on_quick, on_careful = (_in_mode(tier, wide) for tier in (Call.quick, Call.careful))
+    first = Program(on_quick, flat, *common, quick, True)
+    if lighter is None:
+        return first, Program(on_careful, flat, *common, careful, False)
+    slow = Tiling(1, 1, _CAREFUL_SIZE * REPAYING_SECONDS)
+    light = Program(on_careful, flat._replace(kernel=lighter), *common, careful, False)
+    return first, light, Program(on_careful, flat, *common, slow, False)
+
+
+def _one_instance(arrays: Sequence[Any], call: Call) -> list[Any]:
+    quick, *later = _tier_programs(call)
+    results = handed = run_alone(quick, arrays)
+    for program in later:
+        if call.kernel.pending(call.results([np.asarray(result) for result in results])):
+            results = run_alone(program, [*arrays, *(np.asarray(a)[None] for a in handed)])
+    return results
+
+
+def _whole_batch(arrays: Sequence[np.ndarray], call: Call, schedule: Schedule) -> list[np.ndarray]:
+    (quick, *later), batch = _tier_programs(call, accelerated()), batch_shape(arrays, call.axes)
+    results = run_in_chunks(quick, arrays, call.axes, schedule)
+    whole = [result.reshape((*batch, *result.shape[1:])) for result in results]
+    axes = (*call.axes, *[tuple(range(len(batch)))] * len(whole))
+    pending = np.flatnonzero(call.kernel.pending(call.results(results)))
+    for program in later:
+        if len(pending):
+            silent = dataclasses.replace(schedule, advance=None)
+            parts = run_in_chunks(program, [*arrays, *whole], axes, silent, pending)
+            done = ~call.kernel.pending(call.results(parts))
+            for result, part in zip(results, parts, strict=True):
+                result[pending[done]] = part[done]
+            pending = pending[~done]
+    return whole
 
 
 def both_tiers_eagerly(arrays: Sequence[Any], call: Call, schedule: Schedule) -> list[Any]:
     """The careful tier is compiled only once an instance needs it."""
-    kernel, shapes, batch = call.kernel, tuple(call.shapes), batch_shape(arrays, call.axes)
-    flat = call._replace(axes=tuple((0,) * bool(own) for own in call.axes))
-    quick, careful = (
-        Program(
-            tier, flat, shapes, (False,) * len(shapes), kernel.dtype, tiling, tier is Call.quick
-        )
-        for tier, tiling in zip((Call.quick, Call.careful), kernel.tilings(False), strict=True)
+    if any(call.axes):
+        return to_jax(_whole_batch([np.asarray(array) for array in arrays], call, schedule))
+    quick = _tier_programs(call)[0]
+    other = (
+        None
+        if _is_hot(quick)
+        else call.kernel.stand_in(call.tree.unflatten(map(np.asarray, arrays)))
     )
-    if not batch:
-        results = run_alone(quick, arrays)
-        if kernel.pending(call.results([np.asarray(result) for result in results])):
-            results = run_alone(careful, [*arrays, *(np.asarray(r)[None] for r in results)])
-        return results
-
-    arrays = [np.asarray(array) for array in arrays]
-    results = run_in_chunks(quick, arrays, call.axes, schedule)
-    whole = [result.reshape((*batch, *result.shape[1:])) for result in results]
-    if len(pending := np.flatnonzero(kernel.pending(call.results(results)))):
-        axes = (*call.axes, *[tuple(range(len(batch)))] * len(whole))
-        silent = dataclasses.replace(schedule, advance=None)
-        parts = run_in_chunks(careful, [*arrays, *whole], axes, silent, pending)
-        for result, part in zip(results, parts, strict=True):
-            result[pending] = part
-    return to_jax(whole)
+    if other is None:
+        return _one_instance(arrays, call)
+    _note_work(quick, 1)
+    leaves, tree = jax.tree.flatten(other.operands)
+    general = Call(other.kernel, tree, ((),) * len(leaves))
+    results = general.results([np.asarray(a) for a in _one_instance(leaves, general)])
+    return to_jax(jax.tree.leaves(other.restore(results)))

@@ -19,7 +19,16 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxlp._lanes.axes import Axes, batch_shape, over_batch, own_settings, with_new_axis
-from jaxlp._lanes.eager import Program, Schedule, on_this_cpu, run_alone, run_in_chunks, to_jax
+from jaxlp._lanes.eager import (
+    Program,
+    Schedule,
+    accelerated,
+    on_this_host,
+    run_alone,
+    run_in_chunks,
+    running,
+    to_jax,
+)
 from jaxlp._lanes.tiers import Tiling
 
 
@@ -164,8 +173,8 @@ def _compiled(*arrays: Array, call: _Call, schedule: Schedule) -> Any:
 
 def _run_now(*arrays: Any, call: _Call, schedule: Schedule) -> list[Any]:
     batch = batch_shape(arrays, call.axes)
-    if not (on_this_cpu(arrays) and math.prod(batch)):
-        with jax.disable_jit(False):
+    if accelerated() or not (on_this_host(arrays, call.axes) and math.prod(batch)):
+        with running():
             return _compiled(*arrays, call=call, schedule=schedule)
     flat = call._replace(axes=tuple((0,) * bool(own) for own in call.axes), result_axes=())
     summed = tuple(not own for own in call.result_axes)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextvars
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -11,6 +12,9 @@ from jax import Array, lax
 from jax.experimental.layout import Layout, with_layout_constraint
 
 Tree = TypeVar("Tree")
+
+# Set while a tile is traced for an accelerator, whose compiler needs none of the CPU's coaxing.
+tracing_wide = contextvars.ContextVar("tracing_wide", default=False)
 
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -45,6 +49,8 @@ def stored(a: Array) -> Array:
 
     XLA otherwise computes it afresh inside each of its uses, and may then fail to vectorise them.
     """
+    if tracing_wide.get():
+        return a
     return with_layout_constraint(a, Layout(tuple(range(a.ndim))))
 
 

@@ -2,7 +2,7 @@
 
 It vectorises a reduction across the lanes only if it can unroll it, which needs a short one. So
 long ones go in stages. A stage with several results is one kernel, and one pass over its inputs.
-A narrow tile gains little from that, and an accelerator's wide one would only launch more kernels.
+A narrow tile gains little from that, and takes a single stage.
 """
 
 from __future__ import annotations
@@ -12,11 +12,13 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlp._lanes.ops import tracing_wide
+
 _Operation = Callable[[Array, Array], Array]
 
 # The longest stage that unrolls: for one plain array, and for several expressions.
 _LONGEST_ALONE, _LONGEST_TOGETHER = 32, 8
-_STAGED_LANES = range(33, 257)
+_FEWEST_STAGED_LANES = 33
 
 
 # The negations cost nothing. They keep XLA from handing the reduction to a threaded library, which
@@ -50,7 +52,10 @@ def _fold(
     """Reduces arrays of one shape, from 0."""
     shape = arrays[0].shape
     length = shape[axis]
-    if shape[-1] not in _STAGED_LANES and length:
+    if tracing_wide.get():  # one kernel with many results could overrun its shared memory
+        pairs = zip(arrays, operations, strict=True)
+        return [a.sum(axis) if op is _plus else a.max(axis, initial=0) for a, op in pairs]
+    if shape[-1] < _FEWEST_STAGED_LANES and length:
         return _stage(arrays, operations, axis)
     if length <= longest:
         pairs = zip(arrays, operations, strict=True)

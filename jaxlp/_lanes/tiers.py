@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlp._lanes.axes import Axes, batch_shape, instances
+from jaxlp._lanes.ops import tracing_wide
 
 # On CPU, the careful tier looks for its instances among so many at a time.
 _SEARCH_WINDOW = 4096
@@ -36,6 +37,14 @@ class Tiling(NamedTuple):
         return min(total, multiple * -(-total // (multiple * tiles)))
 
 
+class StandIn(NamedTuple):
+    """A slower way to the same results, by a kernel that is more likely to be compiled already."""
+
+    kernel: Kernel
+    operands: Any
+    restore: Callable[[Any], Any]
+
+
 class Kernel(Protocol):
     """A hashable computation on lanes. `wide` asks for the accelerator's routines."""
 
@@ -49,6 +58,12 @@ class Kernel(Protocol):
     def tilings(self, wide: bool) -> tuple[Tiling, Tiling]:
         """Those of the quick and of the careful tier."""
 
+    def stand_in(self, operands: Any) -> StandIn | None:
+        """For one instance, on the host."""
+
+    def lighter(self) -> Kernel | None:
+        """If the careful tier has a part too slow to run unoptimised, the kernel without it."""
+
     def quick(self, operands: Any, wide: bool) -> Any:
         """The results of a tile. Some may be left `pending`."""
 
@@ -57,6 +72,11 @@ class Kernel(Protocol):
 
     def careful(self, operands: Any, results: Any, wide: bool) -> Any:
         """The final results of a tile of pending instances."""
+
+
+@functools.lru_cache(maxsize=256)
+def _flat_shapes(kernel: Kernel) -> tuple[list[Any], Any]:
+    return jax.tree.flatten(kernel.result_shapes())
 
 
 class Call(NamedTuple):
@@ -68,18 +88,24 @@ class Call(NamedTuple):
 
     @property
     def shapes(self) -> list[Any]:
-        return jax.tree.leaves(self.kernel.result_shapes())
+        return _flat_shapes(self.kernel)[0]
 
     def results(self, leaves: Sequence[Any]) -> Any:
-        return jax.tree.unflatten(jax.tree.structure(self.kernel.result_shapes()), leaves)
+        return _flat_shapes(self.kernel)[1].unflatten(leaves)
 
-    def _on_lanes(self, tier: Callable[..., Any], tiles: Sequence[Array]) -> list[Array]:
+    def _on_lanes(
+        self, tier: Callable[..., Any], tiles: Sequence[Array], wide: bool
+    ) -> list[Array]:
         """Takes and gives arrays with the instances first; a shared operand has no such axis."""
         axes = (*self.axes, *[(0,)] * (len(tiles) - len(self.axes)))
         pairs = zip(tiles, axes, strict=True)
         arrays = [jnp.moveaxis(tile, 0, -1) if own else tile[..., None] for tile, own in pairs]
         lanes = max(array.shape[-1] for array in arrays)
-        results = tier(self.tree.unflatten(arrays[: len(self.axes)]), arrays[len(self.axes) :])
+        setting = tracing_wide.set(wide)
+        try:
+            results = tier(self.tree.unflatten(arrays[: len(self.axes)]), arrays[len(self.axes) :])
+        finally:
+            tracing_wide.reset(setting)
         return [
             jnp.moveaxis(jnp.broadcast_to(result.astype(s.dtype), (*s.shape, lanes)), -1, 0)
             for result, s in zip(jax.tree.leaves(results), self.shapes, strict=True)
@@ -88,13 +114,15 @@ class Call(NamedTuple):
     # As jitted functions, the tiers are traced once for all the programs that use them.
     @functools.partial(jax.jit, static_argnums=0, static_argnames="wide")
     def quick(self, *tiles: Array, wide: bool = False) -> list[Array]:
-        return self._on_lanes(lambda operands, _: self.kernel.quick(operands, wide), tiles)
+        return self._on_lanes(lambda operands, _: self.kernel.quick(operands, wide), tiles, wide)
 
     @functools.partial(jax.jit, static_argnums=0, static_argnames="wide")
     def careful(self, *tiles: Array, wide: bool = False) -> list[Array]:
         """`tiles` are the operands, and then the quick tier's results."""
         return self._on_lanes(
-            lambda operands, old: self.kernel.careful(operands, self.results(old), wide), tiles
+            lambda operands, old: self.kernel.careful(operands, self.results(old), wide),
+            tiles,
+            wide,
         )
 
 

@@ -16,8 +16,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxlp._lanes.axes import Axes, batch_shape, own_settings, with_new_axis
-from jaxlp._lanes.eager import Schedule, both_tiers_eagerly, on_this_cpu
+from jaxlp._lanes.axes import SYMBOLIC_SHAPE, Axes, batch_shape, own_settings, with_new_axis
+from jaxlp._lanes.eager import Schedule, both_tiers_eagerly, on_this_host, running
 from jaxlp._lanes.tiers import Call, Kernel, both_tiers
 
 
@@ -36,6 +36,8 @@ def run_tiled(
 def _abstract_results(*arrays: Any, call: Call, schedule: Schedule) -> list[Any]:
     """The results are sharded as the batch is, and under `shard_map` vary as any operand does."""
     batch = batch_shape(arrays, call.axes)
+    if not all(isinstance(size, int) for array in arrays for size in array.shape):
+        raise NotImplementedError(SYMBOLIC_SHAPE)
     mesh = next((a.sharding for a in arrays if not a.sharding.mesh.empty), arrays[0].sharding).mesh
     placed = {
         axis: name
@@ -79,9 +81,9 @@ def _compiled(*arrays: jax.Array, call: Call, schedule: Schedule) -> Any:
 
 
 def _run_now(*arrays: jax.Array, call: Call, schedule: Schedule) -> Any:
-    if on_this_cpu(arrays) and math.prod(batch_shape(arrays, call.axes)):
+    if on_this_host(arrays, call.axes) and math.prod(batch_shape(arrays, call.axes)):
         return both_tiers_eagerly(arrays, call, schedule)
-    with jax.disable_jit(False):
+    with running():
         return _compiled(*arrays, call=call, schedule=dataclasses.replace(schedule, advance=None))
 
 

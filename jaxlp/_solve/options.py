@@ -207,7 +207,8 @@ def _scalar(name: str, value: Any, dtype: np.dtype, *, zero_ok: bool = False) ->
     array = as_array(name, value, dtype)
     if array.ndim:
         raise ValueError(f"{name} has shape {array.shape}; expected a scalar (vary it with vmap)")
-    if not is_traced(array) and not (0 < float(array) < np.inf or (zero_ok and float(array) == 0)):
+    number = 1.0 if is_traced(array) else float(on_host(array))
+    if not (0 < number < np.inf or (zero_ok and number == 0)):
         raise ValueError(f"{name} is {value}; expected a positive, finite number")
     return array
 
@@ -228,8 +229,13 @@ def _init(init: Any, plan: Plan, dtype: np.dtype, batched: bool) -> tuple[Any, A
     if init is None:
         return None
     if isinstance(init, Solution):
-        library = jnp if is_traced(init) else np
-        init = (init.x, library.concatenate([init.u_eq, init.u_ub], axis=-1))
+        duals = [init.u_eq, init.u_ub]
+        u = (
+            jnp.concatenate(duals, -1)
+            if is_traced(duals)
+            else np.concatenate([*map(on_host, duals)], -1)
+        )
+        init = (init.x, u)
     if not isinstance(init, tuple | list) or len(init) != 2:
         raise ValueError(f"init is {type(init).__name__}; expected a Solution or a pair (x, u)")
     x, u = (as_array("init", part, dtype) for part in init)

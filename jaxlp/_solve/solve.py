@@ -20,7 +20,7 @@ from jaxlp._derivatives.rule import (
     plain_solve,
     with_tangent_of,
 )
-from jaxlp._inputs import is_traced
+from jaxlp._inputs import is_traced, with_own_constants
 from jaxlp._lanes.axes import Axes
 from jaxlp._lanes.eager import Schedule
 from jaxlp._problem import LP, leading_axes, require_lp
@@ -155,6 +155,7 @@ def _without_tangent(array: Any) -> Any:
     return jax.lax.stop_gradient(array) if is_traced(array) else array
 
 
+@with_own_constants
 def _with_derivatives_of(donor: Solution, solution: Solution) -> Solution:
     """An instance that has no central point has no derivative, and its status says so."""
 

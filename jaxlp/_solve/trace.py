@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlp._inputs import is_traced
+from jaxlp._inputs import is_traced, on_host, with_own_constants
 from jaxlp._problem import LP
 from jaxlp._solution import Solution
 from jaxlp._solve.options import named_options
@@ -64,13 +64,14 @@ class History:
         return library.maximum(library.ceil((1 + largest_eta) / omega * reduction), 0)
 
 
+@with_own_constants
 def trace(lp: LP, **solve_options: Any) -> History:
     """`solve`, returning every iterate. Only `History.solution` has derivatives."""
     solution, record = solve_one(lp, named_options(solve_options), tracing=True)
     assert record is not None
     library: Any = np if isinstance(solution.x, np.ndarray) else jnp
     nit = solution.nit
-    rows = library.arange(len(record.gap) if is_traced(nit) else int(nit) + 1)
+    rows = library.arange(len(record.gap) if is_traced(nit) else int(on_host(nit)) + 1)
     series = {name: values[library.minimum(rows, nit)] for name, values in record._asdict().items()}
     series["eta"] = record.eta[library.clip(rows, 0, library.maximum(nit - 1, 0))]
     return History(**series, solution=solution)

@@ -1,0 +1,93 @@
+"""What each family would ask of a GPU, as counted by the compiler. Nothing is run or timed on one."""
+
+from __future__ import annotations
+
+import argparse
+import importlib.util
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+
+import jaxlp
+from benchmarks import families, solvers
+from benchmarks.gpu_compiler import compiled_for_gpu, loop_passes, missing_tools
+from benchmarks.timing import figure, print_table
+
+_PEERS = {"qpax": solvers.qpax_objective, "MPAX": solvers.mpax_objective}
+
+
+def _solve(problem: dict[str, Any]) -> Any:
+    return jaxlp.solve(jaxlp.LP(**problem))
+
+
+def counts(
+    family: str, size: int, solve: Callable[[dict[str, Any]], Any], gradient: bool
+) -> list[Any]:
+    """The first loop's launches and round trips, the most launches in any, memory and compile time."""
+    batch = families.make(family, 1)
+    varying = {"b_eq": batch.shared["b_eq"][None]} if gradient and "b_eq" in batch.shared else {}
+    shapes = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype), batch.varying | varying
+    )
+
+    def loss(own: dict[str, Any]) -> Any:
+        return (solve(batch.shared | own).x ** 2).sum()
+
+    function = jax.value_and_grad(loss) if gradient else lambda own: solve(batch.shared | own)
+    start = time.process_time()
+    compiled = compiled_for_gpu(jax.vmap(function), shapes)
+    seconds, passes = time.process_time() - start, loop_passes(compiled.as_text())
+    most = max(cost.launches for cost in passes)
+    return [
+        *passes[0],
+        most,
+        figure(compiled.memory_analysis().temp_size_in_bytes / 1e6),
+        f"{seconds:.0f}",
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add(
+        "--families",
+        nargs="+",
+        choices=families.FAMILIES,
+        default=list(families.FAMILIES),
+        metavar="NAME",
+    )
+    add("--batch-sizes", nargs="+", type=int, default=[4096], metavar="N")
+    add("--peers", nargs="*", choices=_PEERS, default=list(_PEERS))
+    add("--solve-only", action="store_true", help="leave out jaxlp's gradient")
+    args = parser.parse_args()
+    if lacking := missing_tools():
+        parser.error(lacking)
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_enable_x64", True)
+
+    def rows(family: str, size: int) -> Iterator[list[Any]]:
+        yield ["jaxlp", *counts(family, size, _solve, not args.solve_only)]
+        for name in args.peers:
+            peer = solvers.PEERS[name]
+            if importlib.util.find_spec(peer.package) and peer.share(
+                *families.make(family, 1).shape
+            ):
+                yield [name, *counts(family, size, _PEERS[name], False)]
+        jax.clear_caches()
+
+    header = ["launches", "round trips", "most launches", "working memory, MB", "compile, CPU s"]
+    print_table(
+        ["family", "batch", "solver", *header],
+        (
+            [family, size, *row]
+            for family in args.families
+            for size in args.batch_sizes
+            for row in rows(family, size)
+        ),
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,83 @@
+"""Small problems of any shape, restated in a few standard ones, so that they share compilations.
+
+The stand-in is a minimisation with only two-sided rows. Further rows have no limits, and further
+variables are fixed at zero. This runs on the host, on one instance.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlp._core.form import Bounds
+from jaxlp._gram.plan import plan_for
+from jaxlp._lanes.tiers import StandIn
+from jaxlp._problem import Data
+from jaxlp._solution import Certificate
+from jaxlp._sparse import to_dense
+
+if TYPE_CHECKING:
+    from jaxlp._core.kernel import Operands, Result, SolveKernel
+
+_SHAPES = ((8, 16), (32, 64))
+
+
+def stand_in(kernel: SolveKernel, operands: Operands) -> StandIn | None:
+    (data, mu, controls), plan, sign = operands, kernel.plan, kernel.sign
+    m, m_eq, n = plan.rows, plan.equalities, plan.columns
+    shape = next(((rows, columns) for rows, columns in _SHAPES if m <= rows and n <= columns), None)
+    if shape is None or not kernel.has_quick_tier:
+        return None
+    (rows, columns), dtype = shape, kernel.result_dtype
+
+    def filled(fill: float, size: tuple[int, ...], *blocks: Any) -> np.ndarray:
+        """The equalities' block, and then the inequalities'."""
+        whole = np.full(size, fill, np.promote_types(dtype, data.c.dtype))
+        for start, block in zip((0, m_eq), blocks, strict=False):
+            if block is not None:
+                block = np.asarray(to_dense(block))
+                whole[start:][tuple(map(slice, block.shape))] = block
+        return whole
+
+    padded = Data(
+        sign * filled(0, (columns,), data.c),
+        *(None, None, filled(0, shape, data.A_eq, data.A_ub)),
+        filled(np.inf, (rows,), data.b_eq, data.b_ub),
+        filled(-np.inf, (rows,), data.b_eq, data.b_lb),
+        *(filled(0, (columns,), bound) for bound in (data.lower, data.upper)),
+        sign * np.asarray(data.offset),
+    )
+    if controls.init is not None:
+        x, u = controls.init
+        controls = controls._replace(init=(filled(0, (columns,), x), sign * filled(0, (rows,), u)))
+
+    def restore(result: Result) -> Result:
+        found, (partition, spread, gaps) = result.solution, result.linearisation
+        u, farkas, own = (
+            sign * found.u_ub,
+            found.certificate.u_ub,
+            np.r_[:n, columns + m_eq : columns + m],
+        )
+        solution = dataclasses.replace(
+            found,
+            x=found.x[:n],
+            fun=sign * found.fun,
+            u_eq=u[:m_eq],
+            u_ub=u[m_eq:m],
+            v=sign * found.v[:n],
+            certificate=Certificate(farkas[:m_eq], farkas[m_eq:m], found.certificate.x[:n]),
+        )
+        gaps = tuple(gap[own] for gap in gaps[: 1 + kernel.bounds.two_sided])
+        linearisation = type(result.linearisation)(partition[own], spread[own], gaps)
+        return result._replace(solution=solution, linearisation=linearisation)
+
+    general = dataclasses.replace(
+        kernel,
+        plan=plan_for(columns, None, rows),
+        bounds=Bounds(two_sided=True, nonnegative=False, all_present=False),
+        sign=1,
+        init_is_start=False,
+    )
+    return StandIn(general, (padded, mu, controls), restore)

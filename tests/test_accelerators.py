@@ -1,0 +1,138 @@
+"""What can be checked of the accelerator path without one."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hard_problems import forbidden_pairs
+from problems import stacked, standard
+
+import jaxlp
+from benchmarks import families
+from benchmarks.gpu_compiler import Cost, loop_passes
+from benchmarks.oracles import highs
+from jaxlp import LP
+from jaxlp._gram import accelerator, plan
+from jaxlp._lanes import eager, tiles
+
+P = standard(0)
+
+
+@pytest.mark.parametrize(
+    ("platform", "dtype", "family"),
+    [("cuda", "float64", "grid-5"), ("tpu", "float32", "dense-25x60")],
+)
+def test_lowering(platform, dtype, family):
+    p = families.make(family, 1).astype(dtype).instance(0)
+
+    def loss(c, b):
+        return jnp.sum(jaxlp.solve(LP(c, A_eq=p["A_eq"], b_eq=b), compute_dtype=dtype).x ** 2)
+
+    gradient = jax.jit(jax.vmap(jax.value_and_grad(loss, (0, 1))))
+    batch = (jax.ShapeDtypeStruct((10**6, len(p[name])), dtype) for name in ("c", "b_eq"))
+    text = jax.export.export(gradient, platforms=[platform])(*batch).mlir_module()
+    assert "stablehlo.while" in text and not re.search(r"custom_call @\w*(callback|lapack)", text)
+    lanes = {int(size) for size in re.findall(rf"<{len(p['c'])}x(\d+)xf", text)}
+    assert 10**4 < max(lanes) <= 2**16  # large tiles, and not one for the whole batch
+    assert dtype == "float64" or not re.search(r"[<x]f64>", text)
+
+
+@pytest.fixture
+def as_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr(eager, "accelerated", lambda: True)
+    both_tiers = tiles.both_tiers
+    monkeypatch.setattr(tiles, "both_tiers", lambda *a, **k: both_tiers(*a, **k | {"wide": True}))
+
+
+@pytest.mark.usefixtures("as_on_an_accelerator")
+@pytest.mark.parametrize("family", ["polytope-200x10", "boxed-grid-8", "grid-50"])
+def test_the_families(family):
+    batch = families.make(family, 2)
+    solutions = jaxlp.solve_batch(LP(**batch.shared, **batch.varying))
+    np.testing.assert_allclose(
+        solutions.fun, [highs(batch.instance(k))[1] for k in range(2)], rtol=1e-8
+    )
+
+
+@pytest.mark.usefixtures("as_on_an_accelerator")
+def test_hard_instances_and_their_gradients():
+    problems, funs = zip(
+        *(forbidden_pairs(np.random.default_rng(k)) for k in range(9)), strict=True
+    )
+    batch = stacked(problems)
+
+    @jax.jit
+    def run(b):
+        return jax.jvp(
+            lambda b: jaxlp.solve_batch(LP(**batch | {"b_eq": b}), chunk_size=4), (b,), (b,)
+        )
+
+    solutions, changes = run(batch["b_eq"])
+    np.testing.assert_allclose(solutions.fun, funs, rtol=1e-9)
+    np.testing.assert_allclose(changes.x, solutions.x, atol=1e-9)
+
+
+def test_tiles_follow_the_memory(monkeypatch):
+    def lanes(gibibytes):
+        monkeypatch.setattr(plan, "device_memory", lambda: gibibytes * 2**30)
+        return plan._tilings.__wrapped__(plan.plan_for(400, 200, None), True)[0].most
+
+    assert lanes(80) == pytest.approx(10 * lanes(8), rel=0.01) and lanes(8) * 8 * 200 * 400 < 2**31
+
+
+def test_the_cost_model_keeps_levels_only_for_large_factors():
+    def levels(k):
+        rows, columns = np.nonzero(A := families.make(f"grid-{k}", 1).shared["A_eq"])
+        return accelerator.ordering_for(plan.Pattern(rows, columns, A.shape), True)
+
+    assert not levels(12).levels and len(levels(50).levels) > 5 and len(levels(50).tail) < 500
+
+
+def test_launches_are_counted():
+    program = """
+%step (s: f32[]) -> f32[] {
+  %a = f32[] fusion(%s), calls=%f
+  ROOT %b = f32[] custom-call(%a), custom_call_target="x"
+}
+%skip (s: f32[]) -> f32[] {
+  ROOT %c = f32[] copy(%s)
+}
+%outer (s: f32[]) -> f32[] {
+  %d = f32[] while(%s), condition=%t, body=%step, backend_config={"known_trip_count":{"n":"3"}}
+  ROOT %e = f32[] conditional(%p, %d, %d), branch_computations={%step, %skip}
+}
+ENTRY %main (s: f32[]) -> f32[] {
+  ROOT %g = f32[] while(%s), condition=%t, body=%outer
+}"""
+    assert loop_passes(program) == [Cost(launches=7, round_trips=2)]
+
+
+def test_an_exported_solve_is_serialised():
+    lp = LP(**P)
+    data = jax.export.export(jax.jit(jaxlp.solve))(lp).serialize()
+    solution = jax.export.deserialize(data).call(lp)
+    assert isinstance(solution, jaxlp.Solution) and solution.fun == pytest.approx(highs(P)[1])
+
+
+@pytest.mark.parametrize(
+    "batched", [jax.vmap(lambda c: jaxlp.solve(LP(c))), lambda c: jaxlp.solve_batch(LP(c))]
+)
+def test_a_symbolic_batch_is_refused_clearly(batched):
+    costs = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 3"), float)
+    with pytest.raises(NotImplementedError, match="fixed batch size"):
+        jax.export.export(jax.jit(batched))(costs)
+
+
+def test_eager_calls_make_no_hidden_transfer():
+    p, costs = jax.device_put((P, np.tile(P["c"], (3, 1))))
+    with jax.transfer_guard("disallow"):
+        first = jaxlp.solve(LP(**p), throw=True)
+        solutions = [
+            jaxlp.linprog(**p, init=first),
+            jaxlp.solve(LP(**p), smoothing=0.1, exact_forward=True),
+            jaxlp.solve_batch(LP(**p | {"c": costs})),
+        ]
+    for solution in solutions:
+        np.testing.assert_allclose(solution.fun, highs(P)[1])
