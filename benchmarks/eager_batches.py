@@ -12,7 +12,7 @@ import numpy as np
 import jaxlp
 from benchmarks import families
 from benchmarks.timing import figure, interleaved, print_table
-from jaxlp._lanes.eager import usable_cores
+from jaxlp._lanes.cores import usable_cores
 
 _CHANGE = 0.02  # the standard deviation of each cost's relative change
 _WARMING_SECONDS = 3.0
@@ -33,13 +33,23 @@ def _problems(family: str) -> jaxlp.LP:
 
 def by_cores(family: str, rounds: int) -> list[Any]:
     lp = _problems(family)
-    one, every = _seconds({cores: partial(jaxlp.solve_batch, lp, cores=cores) for cores in (1, None)}, rounds)
-    return [family, len(lp.c), *(figure(1e6 * s / len(lp.c)) for s in (one, every)), f"{one / every:.2f}×"]
+    one, every = _seconds(
+        {cores: partial(jaxlp.solve_batch, lp, cores=cores) for cores in (1, None)}, rounds
+    )
+    return [
+        family,
+        len(lp.c),
+        *(figure(1e6 * s / len(lp.c)) for s in (one, every)),
+        f"{one / every:.2f}×",
+    ]
 
 
 def by_start(family: str, smoothing: float | None, rounds: int) -> list[Any]:
     lp, solve = _problems(family), partial(jaxlp.solve_batch, smoothing=smoothing, cores=1)
-    changed, old = lp.replace(c=lp.c * np.random.default_rng(1).normal(1, _CHANGE, lp.c.shape)), solve(lp)
+    changed, old = (
+        lp.replace(c=lp.c * np.random.default_rng(1).normal(1, _CHANGE, lp.c.shape)),
+        solve(lp),
+    )
     runs = {"cold": partial(solve, changed), "warm": partial(solve, changed, init=old)}
     cold, warm = (jax.device_get(run()) for run in runs.values())
     moved = np.abs(cold.x - old.x).max(axis=1) > 1e-6
@@ -52,7 +62,9 @@ def by_start(family: str, smoothing: float | None, rounds: int) -> list[Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     usual = ["dense-10x20", "transport-16", "dense-50x100"]
-    parser.add_argument("--families", nargs="+", choices=families.FAMILIES, default=usual, metavar="NAME")
+    parser.add_argument(
+        "--families", nargs="+", choices=families.FAMILIES, default=usual, metavar="NAME"
+    )
     parser.add_argument("--only", choices=["cores", "starts"])
     parser.add_argument("--rounds", type=int, default=5)
     args = parser.parse_args()
@@ -62,8 +74,17 @@ def main() -> None:
         print_table(header, (by_cores(family, args.rounds) for family in args.families))
         print()
     if args.only != "cores":
-        header = ["family", "μ", "solutions that move", "their cold iterations", "warm over cold", "time, warm over cold"]
-        print_table(header, (by_start(f, mu, args.rounds) for f in args.families for mu in (None, 0.01)))
+        header = [
+            "family",
+            "μ",
+            "solutions that move",
+            "their cold iterations",
+            "warm over cold",
+            "time, warm over cold",
+        ]
+        print_table(
+            header, (by_start(f, mu, args.rounds) for f in args.families for mu in (None, 0.01))
+        )
 
 
 if __name__ == "__main__":

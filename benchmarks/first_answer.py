@@ -71,7 +71,9 @@ def main() -> None:
         rounds = [[waits(checkout, script) for checkout in checkouts] for _ in range(args.rounds)]
         for name in rounds[0][0]:
             own, other = np.median([[run[name] for run in pair] for pair in rounds], axis=0)
-            rows.append([name, f"{own:.2f}", f"{other:.2f}", f"{own / other:.2f}" if other > 0.1 else "–"])
+            rows.append(
+                [name, f"{own:.2f}", f"{other:.2f}", f"{own / other:.2f}" if other > 0.1 else "–"]
+            )
     print_table(["a 10×20 LP", "this version", "the other", "ratio"], rows)
 
 

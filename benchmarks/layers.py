@@ -42,12 +42,18 @@ def torch_step(decide: Decide, costs: np.ndarray) -> Callable[[], Any]:
 def steps(costs: np.ndarray) -> dict[tuple[str, str], Callable[[], Any]]:
     in_jax, in_torch = jaxlp.cvxpy.layer(*shortest_path()), jaxlp.torch.Layer(*shortest_path())
     runs = {
-        ("JAX", "jaxlp"): jax_step(lambda c: in_jax(c, smoothing=_SMOOTHING).variables[0], costs, True),
-        ("PyTorch", "jaxlp"): torch_step(lambda c: in_torch(c, smoothing=_SMOOTHING).variables[0], costs),
+        ("JAX", "jaxlp"): jax_step(
+            lambda c: in_jax(c, smoothing=_SMOOTHING).variables[0], costs, True
+        ),
+        ("PyTorch", "jaxlp"): torch_step(
+            lambda c: in_torch(c, smoothing=_SMOOTHING).variables[0], costs
+        ),
     }
     for name, solver in (("cvxpylayers", None), ("with Moreau", "MOREAU")):
         one, other = (peer(*shortest_path(), solver=solver) for peer in (JaxPeer, TorchPeer))
-        runs["JAX", name] = jax_step(lambda c, peer=one: peer(c)[0], costs, compiled=solver is not None)
+        runs["JAX", name] = jax_step(
+            lambda c, peer=one: peer(c)[0], costs, compiled=solver is not None
+        )
         runs["PyTorch", name] = torch_step(lambda c, peer=other: peer(c)[0], costs)
     return runs
 
@@ -65,7 +71,11 @@ def main() -> None:
     print_table(
         ["milliseconds a step", *names, "lead over cvxpylayers"],
         (
-            [host, *(figure(1e3 * seconds[host, name]) for name in names), f"{seconds[host, 'cvxpylayers'] / seconds[host, 'jaxlp']:.0f}×"]
+            [
+                host,
+                *(figure(1e3 * seconds[host, name]) for name in names),
+                f"{seconds[host, 'cvxpylayers'] / seconds[host, 'jaxlp']:.0f}×",
+            ]
             for host in ("JAX", "PyTorch")
         ),
     )

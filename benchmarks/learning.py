@@ -97,7 +97,9 @@ def history(
     optimiser = optax.adamw(rates[0], weight_decay=rates[1])
 
     def mean_loss(weights: Any, batch: Dataset, mu: Any) -> Any:
-        return loss(predicted(weights, batch.features), paths_lp(batch.costs), batch.paths, mu).mean()
+        return loss(
+            predicted(weights, batch.features), paths_lp(batch.costs), batch.paths, mu
+        ).mean()
 
     def step(state: Any, inputs: Any) -> tuple[Any, Any]:
         (weights, memory), (indices, mu) = state, inputs
@@ -111,16 +113,28 @@ def history(
     return jax.tree.map(lambda a: a[steps - 1 :: steps], each)
 
 
-def train(loss: Callable[..., Any], data: Dataset, start: Any, batches: Any, schedule: Any = (1.0, 1.0)) -> Any:
+def train(
+    loss: Callable[..., Any], data: Dataset, start: Any, batches: Any, schedule: Any = (1.0, 1.0)
+) -> Any:
     return history(loss, data, start, batches, schedule, (RATE, 0.0))[-1]
 
 
 def best_network(
-    loss: Callable[..., Any], schedules: list[Any], training: Dataset, validation: Dataset, seed: int
+    loss: Callable[..., Any],
+    schedules: list[Any],
+    training: Dataset,
+    validation: Dataset,
+    seed: int,
 ) -> Any:
     rng, (_, batches) = np.random.default_rng([seed, 2]), start_and_batches(seed)
-    start = tuple(rng.uniform(-1, 1, shape) / np.sqrt(shape[0]) for shape in ((FEATURES + 1, HIDDEN), (HIDDEN, ARCS)))
-    runs = (history(loss, training, start, batches, *chosen) for chosen in itertools.product(schedules, OPTIMISERS))
+    start = tuple(
+        rng.uniform(-1, 1, shape) / np.sqrt(shape[0])
+        for shape in ((FEATURES + 1, HIDDEN), (HIDDEN, ARCS))
+    )
+    runs = (
+        history(loss, training, start, batches, *chosen)
+        for chosen in itertools.product(schedules, OPTIMISERS)
+    )
     candidates = (weights for run in runs for weights in zip(*jax.device_get(run), strict=True))
     return min(candidates, key=lambda weights: regret_percent(weights, validation))
 
@@ -159,7 +173,9 @@ def held_out_regrets(degree: int, seed: int) -> dict[str, float]:
         f"smoothed layer, μ = {FIXED_MU}": annealed[FIXED_MU, FIXED_MU],
         "smoothed layer, μ chosen on validation data": annealed[chosen],
         "network, SPO+": best_network(spo_plus, [(1.0, 1.0)], training, validation, seed),
-        "network, smoothed layer": best_network(layer, NETWORK_SCHEDULES, training, validation, seed),
+        "network, smoothed layer": best_network(
+            layer, NETWORK_SCHEDULES, training, validation, seed
+        ),
     }
     regrets = {name: regret_percent(weights, test) for name, weights in models.items()}
     return regrets | {"the true mean cost": regret_of_costs(test.means, test)}

@@ -71,7 +71,9 @@ def contenders(batch: Batch, args: argparse.Namespace) -> list[Contender]:
     for name in args.peers:
         peer = solvers.PEERS[name]
         share = peer.share(*batch.shape)
-        if not share or (peer.needs_shared_costs and (len(batch) < 2 or np.ptp(batch.varying["c"], axis=0).any())):
+        if not share or (
+            peer.needs_shared_costs and (len(batch) < 2 or np.ptp(batch.varying["c"], axis=0).any())
+        ):
             continue
         part = typed if peer.in_jax else batch
         if not peer.in_jax or jax.default_backend() == "cpu":

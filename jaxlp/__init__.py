@@ -4,11 +4,13 @@ from jaxlp import losses, plot, steps
 from jaxlp._batch.batch import solve_batch
 from jaxlp._batch.buckets import SolutionList
 from jaxlp._core.methods import Method, barrier_newton, predictor_corrector
-from jaxlp._files.read import Model, read, read_model
+from jaxlp._files.model import Model
+from jaxlp._files.read import read, read_model
 from jaxlp._files.text import ReadError
+from jaxlp._files.write import write
 from jaxlp._flow import Path, flow
 from jaxlp._problem import LP
-from jaxlp._solution import Certificate, Solution, SolveError, Status
+from jaxlp._solution import Certificate, LinprogResult, Sensitivity, Solution, SolveError, Status
 from jaxlp._solve.export import register_serialisations as _register_serialisations
 from jaxlp._solve.linprog import linprog
 from jaxlp._solve.solve import solve
@@ -23,10 +25,12 @@ __all__ = [
     "LP",
     "Certificate",
     "History",
+    "LinprogResult",
     "Method",
     "Model",
     "Path",
     "ReadError",
+    "Sensitivity",
     "Solution",
     "SolutionList",
     "SolveError",
@@ -44,4 +48,5 @@ __all__ = [
     "solve_batch",
     "steps",
     "trace",
+    "write",
 ]

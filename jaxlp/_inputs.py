@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -16,6 +16,10 @@ from jaxlp._sparse import Pattern, Sparse
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+
+class _NotNumbersError(ValueError, TypeError):
+    """SciPy raises the second."""
 
 
 def is_traced(tree: Any) -> bool:
@@ -58,6 +62,27 @@ def declared_float(value: Any) -> np.dtype | None:
     return np.dtype(np.float64 if dtype.itemsize >= 8 else np.float32)
 
 
+def common_float(values: Iterable[Any]) -> np.dtype:
+    """The finest precision that any of the values asks for, or else float64."""
+    declared = [dtype for dtype in map(declared_float, values) if dtype is not None]
+    return np.result_type(*declared) if declared else np.dtype(np.float64)
+
+
+def batch_indexer(owner: str, batch: tuple[int, ...], index: Any) -> Callable[[Any], Any]:
+    """Indexes an array along its leading axes, which are the batch's."""
+    if not batch:
+        raise TypeError(f"this {owner} is of one problem, and has no batch axes to index")
+    index = index if isinstance(index, tuple) else (index,)
+    if not is_traced(index):
+        np.broadcast_to(0, batch)[index]  # JAX would clip an index that is out of range
+
+    def indexed(array: Any) -> Any:
+        array = jnp.asarray(array) if is_traced(index) else array
+        return array[(*index, *[slice(None)] * (array.ndim - len(batch)))]
+
+    return indexed
+
+
 def as_array(name: str, value: Any, fallback: np.dtype) -> Any:
     """A floating array. NumPy data stays NumPy, so that float64 survives with x64 off."""
     if scipy.sparse.issparse(value):
@@ -77,7 +102,7 @@ def as_array(name: str, value: Any, fallback: np.dtype) -> Any:
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
     if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
-        raise ValueError(f"{name} must hold real numbers, but has dtype {array.dtype}")
+        raise _NotNumbersError(f"{name} must hold real numbers, but has dtype {array.dtype}")
     if isinstance(array, jax.Array):
         if array.dtype == dtype and not array.weak_type:
             return array

@@ -8,7 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlp._inputs import as_array, as_matrix, declared_float, is_traced, public_matrix, reject_nan
+from jaxlp._inputs import (
+    as_array,
+    as_matrix,
+    batch_indexer,
+    common_float,
+    is_traced,
+    public_matrix,
+    reject_nan,
+)
 from jaxlp._lanes.axes import SYMBOLIC_SHAPE
 from jaxlp._sparse import Sparse
 
@@ -106,6 +114,20 @@ class LP:
         """A copy with some of the constructor's arguments changed."""
         return LP(**{**self._data._asdict(), "maximize": self._maximize, **changes})
 
+    def __getitem__(self, index: Any) -> LP:
+        """The chosen instances of a batch, by any NumPy index into its axes."""
+        batch, indexed = self.batch_shape, batch_indexer("LP", self.batch_shape, index)
+
+        def chosen(array: Any, rank: int) -> Any:
+            if array.ndim == rank:
+                return array
+            library = np if isinstance(array, np.ndarray) else jnp
+            return indexed(library.broadcast_to(array, (*batch, *array.shape[array.ndim - rank :])))
+
+        return LP.tree_unflatten(
+            self._maximize, jax.tree.map(chosen, self._data, self._data.leaf_ranks())
+        )
+
     def __repr__(self) -> str:
         data = self._data
         if not all(hasattr(leaf, "shape") for leaf in jax.tree.leaves(data)) or data.c is None:
@@ -137,15 +159,24 @@ def require_lp(lp: Any) -> None:
 
 
 def _validated(given: Data) -> Data:
-    declared = [declared_float(v.values if isinstance(v, Sparse) else v) for v in given]
-    precisions = [dtype for dtype in declared if dtype is not None]
-    dtype = np.result_type(*precisions) if precisions else np.dtype(np.float64)
-
+    dtype = common_float(v.values if isinstance(v, Sparse) else v for v in given)
     c = as_array("c", given.c, dtype)
     if c.ndim == 0 or c.shape[-1] == 0:
         raise ValueError(
             f"c has shape {c.shape}; expected (n,), one cost for each of n ≥ 1 variables"
         )
+    try:
+        return _around(c, given, dtype)
+    except ValueError as error:
+        if c.ndim > 1 and c.shape[-1] == 1 < c.shape[-2]:
+            raise ValueError(
+                f"c has shape {c.shape}, which is a batch of problems in one variable; "
+                f"if it is a column of costs, pass c.ravel(). As it is, {error}"
+            ) from None
+        raise
+
+
+def _around(c: Any, given: Data, dtype: np.dtype) -> Data:
     n = c.shape[-1]
     A_eq, (b_eq,) = _rows("A_eq", given.A_eq, {"b_eq": given.b_eq}, n, dtype)
     A_ub, (b_ub, b_lb) = _rows(

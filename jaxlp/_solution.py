@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlp._inputs import is_readable, is_traced, on_host
+from jaxlp._inputs import batch_indexer, is_readable, on_host
 
 
 class Status(enum.IntEnum):
@@ -111,13 +111,7 @@ class Solution:
 
     def __getitem__(self, index: Any) -> Solution:
         """The chosen instances of a batch, by any NumPy index into its axes."""
-        if not np.ndim(self.status):
-            raise TypeError("this Solution is of one problem, and has no batch axes to index")
-        index = index if isinstance(index, tuple) else (index,)
-        if not is_traced(index):
-            np.broadcast_to(0, self.status.shape)[index]  # JAX would clip an index out of range
-        depth = self.status.ndim
-        return jax.tree.map(lambda a: a[(*index, *[slice(None)] * (a.ndim - depth))], self)
+        return jax.tree.map(batch_indexer("Solution", tuple(self.status.shape), index), self)
 
     @property
     def success(self) -> jax.Array:
@@ -139,17 +133,72 @@ class Solution:
 
     def __repr__(self) -> str:
         shown: Any = (self.status, self.x, self.fun, self.nit)
-        if not all(isinstance(a, jax.Array | np.ndarray) and is_readable(a) for a in shown):
+        if not all(hasattr(a, "tolist") and is_readable(a) for a in shown):
             return "Solution(status={}, x={}, fun={}, nit={})".format(*shown)
         if self.status.ndim:
-            return f"Solution(batch {self.status.shape}: {self.summary()})"
-        x = np.array2string(np.asarray(self.x), precision=6, threshold=12, suppress_small=True)
-        name = Status(int(self.status)).name
-        return f"Solution({name}, fun={float(self.fun):.9g}, nit={int(self.nit)}, x={x})"
+            return f"Solution(batch {tuple(self.status.shape)}: {self.summary()})"
+        status, x, fun, nit = (a.tolist() for a in shown)  # which serves PyTorch's tensors too
+        x = np.array2string(np.array(x), precision=6, threshold=12, suppress_small=True)
+        return f"Solution({Status(status).name}, fun={fun:.9g}, nit={nit}, x={x})"
+
+
+class _ByName:
+    """SciPy's results are read as dicts too."""
+
+    def keys(self) -> list[str]:
+        """The names that can be looked up, as in a dict."""
+        properties = ("slack", "con", "success", "message")
+        return [*vars(self), *(name for name in properties if hasattr(type(self), name))]
+
+    def get(self, name: str, default: Any = None) -> Any:
+        """A field by its name."""
+        return getattr(self, name) if name in self else default
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.keys()
+
+    def __getitem__(self, name: Any) -> Any:
+        if not isinstance(name, str):
+            return super().__getitem__(name)  # type: ignore[misc]
+        if name not in self:
+            raise KeyError(name)
+        return getattr(self, name)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sensitivity(_ByName):
+    """For one kind of constraint: the `residual` left, and the `marginals`, ∂fun/∂limit."""
+
+    residual: jax.Array
+    marginals: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
+class LinprogResult(_ByName, Solution):
+    """A `Solution` with SciPy's further fields, a `Sensitivity` for each kind of constraint."""
+
+    ineqlin: Sensitivity
+    eqlin: Sensitivity
+    lower: Sensitivity
+    upper: Sensitivity
+
+    @property
+    def slack(self) -> jax.Array:
+        """b_ub − A_ub x."""
+        return self.ineqlin.residual
+
+    @property
+    def con(self) -> jax.Array:
+        """b_eq − A_eq x."""
+        return self.eqlin.residual
 
 
 def count_statuses(status: Any) -> dict[Status, int]:
-    codes, counts = np.unique(on_host(status), return_counts=True)
+    codes, counts = np.unique(
+        on_host(status.cpu() if hasattr(status, "cpu") else status), return_counts=True
+    )
     return {Status(int(code)): int(count) for code, count in zip(codes, counts, strict=True)}
 
 

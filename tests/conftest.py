@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -14,6 +15,7 @@ os.environ.setdefault(
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ["JAXLP_CACHE"] = "off"
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(200_000, 50, 100)  # tracing makes many small objects that stay alive
 eager.REPAYING_SECONDS = 1e9  # nothing is compiled a second time for having run often
 
 

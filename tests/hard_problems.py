@@ -88,10 +88,12 @@ def patient_decisions(rng):
 def metabolism(seed):
     """Flux variability in a network too large to pivot, with dead ends and trace ingredients."""
     rng, (m, n) = np.random.default_rng(0), (700, 1000)
-    rows = (np.arange(n) * m // n + rng.integers(-12, 12, (3, n))) % m
-    entries = rng.choice([-2, -1, -1, 1, 1, 1e-5], (3, n))
-    S = scipy.sparse.csr_array((entries.ravel(), (rows.ravel(), np.tile(np.arange(n), 3))), (m, n))
-    lower = np.where(rng.random(n) < 0.55, -1000.0, 0)
+    tails = np.arange(n) * m // n
+    heads, S = (tails + rng.choice([-9, -4, -1, 1, 2, 7], n)) % m, scipy.sparse.lil_array((m, n))
+    S[tails, np.arange(n)], S[heads, np.arange(n)] = -1, 1
+    S[tails[::40], np.arange(0, n, 40)] = 0  # exchanges
+    S[::25, [1]] = -(10 ** rng.uniform(-6, 0, (m // 25, 1)))  # growth
+    lower = np.where(rng.random(n) < 0.7, -1000.0, 0)
     c = np.eye(n)[np.random.default_rng(seed).integers(n)] * (-1) ** seed
     problem = {"c": c, "A_eq": S, "b_eq": np.zeros(m), "lower": lower, "upper": 1000.0}
     return problem, highs(problem)[1]

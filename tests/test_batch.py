@@ -12,7 +12,7 @@ from support import run_python, traced_tiers
 import jaxlp
 from benchmarks.oracles import highs
 from jaxlp import LP, Status
-from jaxlp._lanes import eager
+from jaxlp._lanes import cores
 
 P = standard(0)
 COSTS = P["c"] + np.random.default_rng(0).uniform(0, 1, (3, 1, 10))
@@ -99,7 +99,7 @@ def test_an_interrupt_stops_every_core():
 
     threads = threading.active_count()
     with pytest.raises(KeyboardInterrupt):
-        eager._in_threads(work, 10_000, 3)
+        cores.in_threads(work, 10_000, 3)
     assert len(started) == len(done) + 1 < 1000 and threading.active_count() == threads
 
 

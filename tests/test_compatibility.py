@@ -46,7 +46,7 @@ def test_members_statuses_and_flags():
         fields = (
             [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
         )
-        assert set(members) <= {*dir(kind), *fields}, name
+        assert set(members) <= {*vars(kind), *dir(kind), *fields}, name
     assert RELEASED["statuses"].items() <= {s.name: s.value for s in jaxlp.Status}.items()
     commands = _parser()._subparsers._group_actions[0].choices
     for command, flags in RELEASED["flags"].items():

@@ -19,6 +19,7 @@ C, A, B = [-1.0, -2.0], [[1.0, 1.0]], [3.0]
     ("arguments", "message"),
     [
         ({"c": []}, r"c has shape \(0,\); expected \(n,\)"),
+        ({"c": [[1], [2]], "A_eq": A, "b_eq": B}, r"^c has shape \(2, 1\).*column"),
         ({"c": 1.0}, r"c has shape \(\)"),
         ({"c": [1, np.nan]}, r"c contains NaN at index \[1\]"),
         ({"c": [1, np.inf]}, "c contains an infinity"),
@@ -152,9 +153,9 @@ def test_a_factor_too_large_is_refused_with_its_size():
 
 
 def test_a_missing_extra_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "highspy", None)
-    with pytest.raises(ImportError, match="'files' extra"):
-        jaxlp.read("model.mps")
+    monkeypatch.setitem(sys.modules, "diffrax", None)
+    with pytest.raises(ImportError, match="'flow' extra"):
+        jaxlp.flow(LP(C), [1, 1], [], [0, 1])
 
 
 def test_import_changes_no_setting_and_loads_no_extra():
@@ -163,6 +164,6 @@ import sys, jax
 before = dict(jax.config.values)
 import jaxlp
 assert before.items() <= jax.config.values.items()
-assert not {"highspy", "diffrax", "matplotlib", "tqdm"} & set(sys.modules)
+assert not {"cvxpy", "torch", "diffrax", "matplotlib", "tqdm"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 2)  # fails once a back end has started
 """)  # fmt: skip

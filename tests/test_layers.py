@@ -9,7 +9,7 @@ LAYERS = [
     {"_cli"},
     {"torch"},
     {"cvxpy", "losses", "plot"},
-    {"_flow", "_files"},
+    {"_flow", "_files", "_losses"},
     {"_batch"},
     {"_solve"},
     {"_derivatives"},

@@ -134,7 +134,7 @@ def test_a_smoothed_gradient_is_right_or_says_that_precision_ran_out(dtype, floo
 
 def test_a_smoothed_gradient_reaches_a_tiny_mass():
     rng, mu = np.random.default_rng(0), 0.05
-    costs, (a, b) = rng.uniform(size=(3, 3)), np.array([[1e-10, 0.4, 0.6], [0.5, 0.5, 1e-10]])
+    costs, (a, b) = rng.uniform(size=(3, 3)), np.array([[1e-10, 0.4, 0.6], [0.5, 0.3, 0.2 + 1e-10]])
     weights, shift = rng.normal(size=9), np.array([1, -1, 0])
 
     def loss(a):

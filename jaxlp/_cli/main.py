@@ -22,7 +22,8 @@ from jaxlp._cli.cache import compilations_cached
 from jaxlp._cli.demo import run_demo
 from jaxlp._core.methods import barrier_newton, predictor_corrector
 from jaxlp._extras import import_extra
-from jaxlp._files.read import Model, read_model
+from jaxlp._files.model import Model
+from jaxlp._files.read import read_model
 from jaxlp._solution import Solution, Status
 from jaxlp._solve.solve import solve
 from jaxlp._solve.trace import History, trace
@@ -87,7 +88,12 @@ def _parser() -> _Parser:
     add = commands.add_parser(
         "solve", help="solve MPS or LP files", epilog=_EXIT_CODES
     ).add_argument
-    add("files", nargs="+", metavar="FILE", help="MPS or LP, plain or gzipped")
+    add(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="MPS or LP, plain or compressed; - for standard input",
+    )
     add("--json", action="store_true", help="print one JSON object a line, for each file")
     add(
         "--solution",
@@ -151,6 +157,7 @@ def _solve_file(file: str, args: argparse.Namespace, histories: dict[str, Histor
     }
     try:
         with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
             model = read_model(file, relax_integers=args.relax_integers)
         for warning in caught:
             print(f"jaxlp: warning: {warning.message}", file=sys.stderr)

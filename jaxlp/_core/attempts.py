@@ -28,6 +28,7 @@ class Attempt(NamedTuple):
     finishes: Any = False  # it tries the exact step
     pivoted: Any = False
     modest: Any = False  # it starts from the origin, in units that ignore outliers
+    capped: Any = False  # it iterates with huge costs cut down
     wary: Any = False  # it starts far out, and takes short steps
     hasty: Any = False  # it ends as soon as its goal seems out of reach
     damped: Any = True
@@ -96,6 +97,7 @@ def course_to_optimum(plan: Plan, finishes: bool) -> Course:
         attempt._replace(finishes=finishes, encores=attempt.encores if finishes else 0)
         for attempt in (_GIVEN, _FRESH, _MODEST, _LAST)
     )
+    modest = modest._replace(capped=True)
     if finishes and plan.pivoting_is_cheap:  # it is then worth making a passing answer sharp
         modest = modest._replace(wanted=lambda found: found.passed | _undecided(found))
     elif finishes:

@@ -37,6 +37,8 @@ from jaxlp._lanes.ops import select, spread
 
 # The merit at which the indicator usually names the basis, and at which a stalled run may have.
 _FINISH_MERIT, _STALLED_FINISH_MERIT = 1e-6, 1e-3
+# A cost of so many typical ones is as good as any larger.
+_FORBIDDING = 1e3
 
 
 class Opening(NamedTuple):
@@ -125,6 +127,8 @@ class CarefulTier:
         )
         # After a failed exact step, the iterate itself is reviewed first.
         running = (run.status == PENDING) & ~finishing & (starting | ~run.starting)
+        if any(step.capped for step in self.course.attempts):
+            form = form.with_costs_below(jnp.where(attempt.capped, self._cost_cap(run), jnp.inf))
         return packing.update_if(
             running.any(),
             lambda: self._advanced(
@@ -136,6 +140,15 @@ class CarefulTier:
             ),
             run,
         )
+
+    def _cost_cap(self, run: _Run) -> Array:
+        """Duals drift to the size of the largest cost, and then cannot resolve the others.
+
+        A cost that merely forbids its variable still does so when cut down to this.
+        """
+        scales, cheapest = self.task.scales, run.found.cheapest
+        needed = jnp.where(jnp.isfinite(cheapest), jnp.abs(cheapest), 0) / scales.z_unit()
+        return _FORBIDDING * jnp.maximum(scales.trusted_v(), needed)
 
     def _projected(
         self, run: _Run, attempt: Attempt, form: Form, starting: Array, finishing: Array
@@ -225,6 +238,7 @@ class CarefulTier:
             exact,
             attempt.seeks_point,
             attempt.seeks_ray,
+            attempt.capped,
             supersedes,
         )
         found = run.found

@@ -30,6 +30,7 @@ class Findings(NamedTuple):
     best: Answer
     partition: Array  # of the best answer
     error: Array
+    cheapest: Array  # the cost of the best feasible point
     farkas: Array
     ray: Array
     pins: Array | None  # when smoothing, a partition of the variables that no feasible point moves
@@ -48,7 +49,7 @@ def nothing_found(z: Array, u: Array, columns: int, pins: Array | None) -> Findi
     """`z` and `u` are zeros."""
     no, inf = jnp.zeros(z.shape[-1], bool), jnp.full(z.shape[-1], jnp.inf, z.dtype)
     best = Answer(z, u, z, jnp.zeros_like(inf), jnp.stack([inf] * 3), no, no)
-    return Findings(best, z.astype(jnp.int8), inf, u, z[:columns], pins, *[no] * 9)
+    return Findings(best, z.astype(jnp.int8), inf, inf, u, z[:columns], pins, *[no] * 9)
 
 
 class Evidence(NamedTuple):
@@ -61,6 +62,7 @@ class Evidence(NamedTuple):
     exact: Array  # the exact step, and not the iterate
     seeks_point: Array  # the attempt is on the problem without its cost
     seeks_ray: Array  # the attempt is on the cone of directions
+    capped: Array  # the attempt is on cut costs, whose cap must not move
     supersedes: Array  # it is better evidence than whatever came before
 
     def passes(self, found: Findings) -> Array:
@@ -106,6 +108,11 @@ def note_answer(found: Findings, evidence: Evidence) -> Findings:
         best=best,
         partition=partition,
         error=error,
+        cheapest=jnp.where(
+            own & evidence.is_feasible() & ~evidence.capped,
+            jnp.minimum(verdict.cost, found.cheapest),
+            found.cheapest,
+        ),
         passed=passed | passing,
         sharp=sharp,
         doubtful=found.doubtful | (own & (verdict.error <= 1) & ~passing),

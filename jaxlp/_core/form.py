@@ -170,6 +170,13 @@ class Form:
     def shifted(self, b_shift: Array) -> Form:
         return Form(self.A, self.c, self.b + b_shift, self._limits, self._finite, self.fixed)
 
+    def with_costs_below(self, most: Array) -> Form:
+        """A cost that presses a variable against a bound is cut down to `most`."""
+        c = jnp.where(
+            jnp.isfinite(self.bound_facing(self.c)), jnp.clip(self.c, -most, most), self.c
+        )
+        return Form(self.A, c, self.b, self._limits, self._finite, self.fixed)
+
     def variant(self, *, no_cost: Any = False, recession: Any = False) -> Form:
         """In the chosen lanes, the problem without its cost, or on its cone of directions."""
         c, b = jnp.where(no_cost, 0, self.c), jnp.where(recession, 0, self.b)

@@ -96,6 +96,16 @@ class SolveKernel:
             return dataclasses.replace(self, defers=True)
         return None
 
+    def handed(self, results: Result) -> Any:
+        found = results.solution
+        return found.status, (
+            found.x,
+            found.u_eq,
+            found.u_ub,
+            found.gap,
+            found.nit,
+        ) * self.has_quick_tier
+
     def pending(self, results: Result) -> Any:
         return results.solution.status < 0
 

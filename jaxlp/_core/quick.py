@@ -112,7 +112,8 @@ def _outcome(
     """An unproved lane leaves its iterate as the answer, with its mean product for the gap."""
     state, scales = ending.state, task.scales
     point = jax.tree.map(lambda a: a.astype(task.form.c.dtype), state.point)
-    proved = verdict.sharp & (task.status == PENDING) & (task.controls.max_iters > 0)
+    in_time = state.nit + ~ending.near < task.controls.max_iters  # a lucky guess is no iteration
+    proved = verdict.sharp & (task.status == PENDING) & in_time
     level = state.residuals.gap / (task.form.side_count * scales.primal * scales.dual)
     z, u, residuals = select(
         proved, (verdict.rows.z, candidate.u, verdict.residuals), (point.z, point.u, level)

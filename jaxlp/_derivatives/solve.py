@@ -26,7 +26,7 @@ from jaxlp._lanes.tiers import Tiling
 
 # Powers of eps: a resting variable's weight beside a basic one's, in a Gram factor and in a pivoted
 # one; and the relative residual at which a solution is done, and at which it is still trusted.
-_RESTING, _PIVOTED_RESTING, _DONE, _TRUSTED = 0.5, 1.5, 0.8, 0.55
+_RESTING, _PIVOTED_RESTING, _DONE, _TRUSTED = 0.5, 1.5, 0.8, 0.7
 _MOST_PASSES = 5
 # Passes go on while each leaves less than this share of the residual.
 _CONVERGING = 0.1
@@ -59,6 +59,7 @@ class _Refinement:
     d: Array
     curvature: Array
     solve: Solve
+    independent: Any = False  # the basic columns are, so every dual equation on them can hold
 
     def error(self, dz: Array, primal: Array, dual: Array, left: tuple[Array, Array]) -> Array:
         """The worst residual of the normal equations, each relative to its own terms."""
@@ -68,7 +69,12 @@ class _Refinement:
         most, most_scaled = sums_and_peaks([], [motion, motion / positive_or(root, 1)])
         reach = jnp.where(root > 0, jnp.minimum(most, root * most_scaled), 0)
         terms = jnp.abs(primal) + size(motion + _EMPTY_ROW * reach)
-        return norm(jnp.where(terms > 0, residual / terms, 0))
+        # The normal equations would hide a dual residual along a weak direction of the basis.
+        on_basis = jnp.where(self.independent & (self.curvature == 0), root * left[1], 0)
+        missed, given = sums_and_peaks([], [jnp.abs(on_basis), jnp.abs(root * dual)])
+        return jnp.maximum(
+            norm(jnp.where(terms > 0, residual / terms, 0)), missed / positive_or(given, jnp.inf)
+        )
 
     def __call__(self, primal: Array, dual: Array) -> tuple[Array, Array, Array]:
         """dz, du and their error."""
@@ -126,6 +132,8 @@ class TangentKernel:
     def pending(self, results: Tangents) -> Any:
         return results.doubtful
 
+    handed = pending
+
     def quick(self, operands: TangentSystem, wide: bool) -> Tangents:
         return self._solved(operands, 1, wide, careful=False)
 
@@ -165,7 +173,7 @@ class TangentKernel:
             resting = eps ** (_PIVOTED_RESTING if careful and self.plan.can_pivot else _RESTING)
             d = jnp.where(basic, d, jnp.where(square, 0, resting * d))
             curvature = jnp.where(basic | (d == 0), 0, 1 / d)
-            refinement = _Refinement(A, d, curvature, self._solver(A, d, primal, careful))
+            refinement = _Refinement(A, d, curvature, self._solver(A, d, primal, careful), vertex)
             dz, du, error = _at_optimum(
                 refinement, primal, dual, jnp.where(basic & ~vertex, z.astype(self.dtype), 0)
             )
@@ -189,7 +197,18 @@ def _at_optimum(
     A, no_primal, no_dual = refinement.A, jnp.zeros_like(primal), jnp.zeros_like(dual)
     image = spread(A.matvec(tied), primal.shape[-1])
     sides = (jnp.stack([primal, no_primal, image]), jnp.stack([no_dual, dual, no_dual]))
-    (dz, _, back), (_, du, _), errors = lax.map(lambda side: refinement(*side), sides)
+
+    def solve_side(k: Any, solutions: tuple[Array, ...]) -> tuple[Array, ...]:
+        found = refinement(sides[0][k], sides[1][k])
+        return tuple(whole.at[k].set(part) for whole, part in zip(solutions, found, strict=True))
+
+    has_ties, unset = anywhere(tied != 0), jnp.zeros((3, primal.shape[-1]), primal.dtype)
+    (dz, _, back), (_, du, _), errors = lax.fori_loop(
+        0,
+        2 + has_ties.any().astype(jnp.int32),
+        solve_side,
+        (*map(jnp.zeros_like, sides[::-1]), unset),
+    )
 
     def with_rank_one_term() -> tuple[Array, Array]:
         terms = positive_or(A.absolute().matvec(jnp.abs(tied)), jnp.inf)
@@ -199,4 +218,4 @@ def _at_optimum(
         w, along = jnp.where(real, weighed / dot(weighed, image), 0), tied - back
         return dz + along * dot(w, primal), du + w * dot(along, dual)
 
-    return *update_where(anywhere(tied != 0), with_rank_one_term, (dz, du)), errors.max(axis=0)
+    return *update_where(has_ties, with_rank_one_term, (dz, du)), errors.max(axis=0)

@@ -1,15 +1,13 @@
-"""Checks an MPS file line by line, and rewrites it in the one spelling that HiGHS reads reliably.
-
-HiGHS takes a garbled number for 0 and skips an unknown name, so those are caught here. What the
-sections mean is left to it.
-"""
+"""Reads MPS, in free or fixed layout."""
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Container
 
-from jaxlp._files.text import ReadError
+from jaxlp._files.model import Draft, Row, listed
+from jaxlp._files.text import ReadError, at_line
 
 _SECTIONS = {"ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA"}
 _TITLED = {"NAME", "OBJSENSE", "OBJSENCE", "OBJNAME"}
@@ -18,202 +16,250 @@ _NONLINEAR = {
     **{"CSECTION": "conic", "SOS": "special-ordered-set", "SETS": "special-ordered-set"},
     "INDICATORS": "indicator-constraint",
 }
-_BOUNDS_WITH_VALUE = {"UP", "LO", "FX", "LI", "UI", "SC", "SI"}
-_BOUNDS_WITHOUT = {"FR", "MI", "PL", "BV"}
+# The lower and upper bound that each type sets, with `...` for the line's value.
+_BOUNDS: dict[str, tuple] = {
+    **{
+        "UP": (None, ...),
+        "LO": (..., None),
+        "FX": (..., ...),
+        "UI": (None, ...),
+        "LI": (..., None),
+    },
+    **{"FR": (-math.inf, math.inf), "MI": (-math.inf, None), "PL": (None, math.inf), "BV": (0, 1)},
+}
+_INTEGER_BOUNDS = {"UI", "LI", "BV"}
 _FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
 _NUMBER = re.compile(
-    r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII
+    r"[+-]?((\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII
 )
 
+Split = Callable[[str], list[str]]
 
-class CleanMPS:
-    """The rewritten lines, where row i is `Ri` and column j is `Cj`, and the names they replace."""
 
+class _Reader:
     def __init__(self) -> None:
-        self.lines = ["NAME"]
-        self.rows: dict[str, int] = {}
-        self.columns: dict[str, int] = {}
-        self.notes: set[str] = set()
+        self.draft = Draft()
+        self.has_sense = False
+        self._line = 0
         self._section = ""
         self._objective: str | None = None
-        self._spare_objectives: set[str] = set()
-        self._entries: dict[str, list[str]] = {}
+        self._kinds: dict[str, str] = {}  # of every row, the free ones too
+        self._numbers: dict[str, dict[str, float]] = {"RHS": {}, "RANGES": {}}
         self._marker = ""
-        self._integers: set[str] = set()
         self._set_names: dict[str, str] = {}
-        self._seen: set[tuple[str, ...]] = set()
+        self._ignored_sets: set[tuple[str, str]] = set()
+        self._opened: set[str] = set()
 
-    def feed(self, line: str, split: Callable[[str], list[str]]) -> None:
-        words = line.split()
+    def feed(self, number: int, line: str, split: Split) -> None:
+        words, self._line, flush_left = line.split(), number, not line[0].isspace()
         keyword = words[0].upper()
-        heading = not line[0].isspace() and self._section in ("", *_TITLED)
-        if keyword in _NONLINEAR and len(words) <= 2 and not line[0].isspace():
+        if keyword in _NONLINEAR and len(words) <= 2 and flush_left:
             raise ReadError(
                 f"section {keyword} makes this a {_NONLINEAR[keyword]} model, not an LP"
             )
         if keyword in _SECTIONS and len(words) == 1:
-            self._open(keyword)
+            if keyword in self._opened:
+                raise ReadError(f"section {keyword} appears twice")
+            self._section = keyword
+            self._opened.add(keyword)
         elif keyword in _TITLED and (
-            heading or not self._section or (len(words) <= 2 and not line[0].isspace())
+            not self._section or (flush_left and (self._section in _TITLED or len(words) <= 2))
         ):
             self._section = keyword
             if len(words) > 1 and keyword != "NAME":
                 self._data(words[1:])
-        else:
-            if self._section in ("", "NAME"):
-                raise ReadError(
-                    f"expected an MPS section such as ROWS, but found {words[0][:40]!r}"
+        elif keyword.startswith("*") and not self._names_something(words):
+            if keyword.strip("*"):
+                self.draft.notes.append(
+                    f"line {number} is taken for a comment: {line.strip()[:60]!r}"
                 )
+        elif self._section in ("", "NAME"):
+            raise ReadError("expected an MPS section such as ROWS")
+        else:
             self._data(split(line))
 
-    def _open(self, section: str) -> None:
-        if self._section == "COLUMNS":
-            for column, entries in self._entries.items():  # HiGHS needs each column in one piece
-                if column in self._integers:
-                    entries = [" M 'MARKER' 'INTORG'", *entries, " M 'MARKER' 'INTEND'"]
-                self.lines += entries
-        self._once("section", section)
-        self._section = section
-        self.lines += [section, " N OBJ"] if section == "ROWS" else [section]
+    def _names_something(self, words: list[str]) -> bool:
+        """Only a star in column 1 starts a comment; Xpress begins names with one."""
+        in_table = self._section in ("COLUMNS", "RHS", "RANGES", "OBJNAME")
+        return in_table and (bool(words[0].strip("*")) or any(map(_NUMBER.fullmatch, words[2:3])))
 
     def _data(self, words: list[str]) -> None:
         if self._section in ("OBJSENSE", "OBJSENCE"):
             if not re.fullmatch(r"(MAX|MIN)(IMI[SZ]E)?", " ".join(words).upper()):
-                raise ReadError(f"expected MAX or MIN, but found {' '.join(words)!r}")
-            self.lines[1:1] = ["OBJSENSE", f" {words[0][:3].upper()}"]
+                raise ReadError("expected MAX or MIN")
+            self.draft.maximize, self.has_sense = words[0].upper().startswith("MAX"), True
         elif self._section == "OBJNAME":
+            if len(words) > 1 or (self._kinds and words[0] != self._objective):
+                raise ReadError("expected one row's name, before ROWS")
             self._objective = words[0]
         elif self._section == "ROWS":
-            self._row(words)
+            self._row(_uncommented(words, 2, ()))
         elif self._section == "COLUMNS":
-            self._column(words)
+            self._column(_uncommented(words, 3, self._kinds))
         elif self._section == "BOUNDS":
-            self._bound(words)
-        elif self._in_first_set(words.pop(0) if len(words) % 2 else None):  # RHS or RANGES
-            self.lines += [f" SET {entry}" for entry in self._pairs(words, "")]
+            self._bound(_uncommented(words, 3, self.draft.columns))
+        else:
+            self._limits(_uncommented(words, 2, self._kinds))
 
     def _row(self, words: list[str]) -> None:
         if len(words) != 2 or words[0].upper() not in ("N", "E", "L", "G"):
             raise ReadError("expected a row type (N, E, L or G) and a name")
         kind, name = words[0].upper(), words[1]
-        self._once("row", name)
+        if name in self._kinds:
+            raise ReadError(f"row {name} appears twice")
+        self._kinds[name] = kind
         if kind != "N":
-            self.rows[name] = len(self.rows)
-            self.lines.append(f" {kind} R{self.rows[name]}")
-        elif self._objective in (None, name):
+            self.draft.rows[name] = Row()
+        elif self._objective is None:
             self._objective = name
-        else:
-            self._spare_objectives.add(name)
 
     def _column(self, words: list[str]) -> None:
+        draft = self.draft
         if (
             len(words) == 3
             and words[1].strip("'\"").upper() == "MARKER"
-            and words[1] not in self.rows
+            and words[1] not in self._kinds
         ):
             self._marker = words[2].strip("'\"").upper()
             if self._marker not in ("INTORG", "INTEND"):
-                raise ReadError(f"expected 'INTORG' or 'INTEND', but found {words[2]}")
+                raise ReadError("expected 'INTORG' or 'INTEND'")
             return
-        name = words[0]
-        index = self.columns.setdefault(name, len(self.columns))
+        column = draft.column(words[0])
         if self._marker == "INTORG":
-            self._integers.add(name)
-        entries = self._pairs(words[1:], name)
-        self._entries.setdefault(name, []).extend(
-            f" C{index} {entry}" for entry in entries or ["OBJ 0"] * (name not in self._entries)
-        )
+            draft.integers.add(words[0])
+        for name, value in self._pairs(words[1:]):
+            row = draft.objective if name == self._objective else draft.rows.get(name, Row())
+            if column in row.entries:
+                raise ReadError(f"the entry {words[0]} {name} appears twice")
+            if math.isinf(value):
+                raise ReadError("a coefficient must be finite")
+            row.entries[column] = value
 
-    def _pairs(self, words: list[str], owner: str) -> list[str]:
-        if len(words) not in (2, 4):
-            raise ReadError("expected a name, then one or two pairs of a row and a number")
-        entries = []
-        for row, text in zip(words[::2], words[1::2], strict=True):
-            value = _number(text)
-            self._once(f"{self._section} entry", owner, row)
-            if row in self.rows:
-                entries.append(f"R{self.rows[row]} {value}")
-            elif row == self._objective:
-                entries.append(f"OBJ {value}")
-            elif row not in self._spare_objectives:
+    def _limits(self, words: list[str]) -> None:
+        if self._in_first_set(words.pop(0) if len(words) % 2 else None):
+            for name, value in self._pairs(words):
+                if name in self._numbers[self._section]:
+                    raise ReadError(f"the {self._section} entry {name} appears twice")
+                if self._section == "RANGES" and self._kinds[name] == "N":
+                    raise ReadError("a row of type N cannot have a range")
+                self._numbers[self._section][name] = value
+
+    def _pairs(self, words: list[str]) -> list[tuple[str, float]]:
+        if not words or len(words) % 2:
+            raise ReadError("expected a name, then pairs of a row and a number")
+        pairs = list(zip(words[::2], map(_number, words[1::2]), strict=True))
+        for row, _ in pairs:
+            if row not in self._kinds:
                 raise ReadError(f"row {row!r} is not declared in ROWS")
-        return entries
+        return pairs
 
     def _bound(self, words: list[str]) -> None:
-        kind, *rest = words
+        (kind, *rest), columns = words, self.draft.columns
         kind = kind.upper()
-        if kind not in _BOUNDS_WITH_VALUE | _BOUNDS_WITHOUT:
+        if kind in ("SC", "SI"):
+            raise ReadError("this model has semi-continuous variables, and is not an LP")
+        if kind not in _BOUNDS:
             raise ReadError(f"unknown bound type {words[0]!r}")
-        value = ""
-        if rest and (
-            kind in _BOUNDS_WITH_VALUE
-            or len(rest) == 3
-            or (len(rest) == 2 and rest[1] not in self.columns and rest[0] in self.columns)
-        ):
-            value = _number(rest.pop())
+        # Some writers give a value, which means nothing, to the types that need none.
+        spare = len(rest) == 3 or (len(rest) == 2 and rest[1] not in columns and rest[0] in columns)
+        value = _number(rest.pop()) if rest and (... in _BOUNDS[kind] or spare) else None
         if not self._in_first_set(rest.pop(0) if len(rest) == 2 else None):
             return
-        if len(rest) != 1 or rest[0] not in self.columns:
+        if len(rest) != 1 or rest[0] not in columns:
             raise ReadError(f"column {' '.join(rest)!r} is not declared in COLUMNS")
-        self.lines.append(
-            f" {kind} SET C{self.columns[rest[0]]} {value if kind in _BOUNDS_WITH_VALUE else ''}"
+        self.draft.bound(
+            rest[0], self._line, *(value if side is ... else side for side in _BOUNDS[kind])
         )
+        if kind in _INTEGER_BOUNDS:
+            self.draft.integers.add(rest[0])
 
     def _in_first_set(self, name: str | None) -> bool:
         """Later sets are alternatives to the first, by the format's convention."""
         if name is None or name == (first := self._set_names.setdefault(self._section, name)):
             return True
-        self.notes.add(
-            f"{self._section} set {name!r} is ignored; only the first, {first!r}, is read"
-        )
+        if (self._section, name) not in self._ignored_sets:
+            self._ignored_sets.add((self._section, name))
+            self.draft.notes.append(
+                f"{self._section} set {name!r} is ignored; only the first, {first!r}, is read"
+            )
         return False
 
-    def _once(self, *key: str) -> None:
-        if key in self._seen:
-            raise ReadError(f"{' '.join(filter(None, key))} appears twice")
-        self._seen.add(key)
+    def finish(self) -> None:
+        draft, sides, ranges = self.draft, self._numbers["RHS"], self._numbers["RANGES"]
+        if self._objective is not None and self._kinds.get(self._objective) != "N":
+            raise ReadError(f"the objective {self._objective!r} is not a row of type N")
+        draft.offset = 0 - sides.get(self._objective or "", 0.0)
+        for name, row in draft.rows.items():
+            kind, side = self._kinds[name], sides.get(name, 0.0)
+            width = ranges.get(name, 0 if kind == "E" else math.inf)
+            below = kind == "L" or (kind == "E" and width < 0)
+            other = (-1 if below else 1) * abs(width)
+            other += 0 if math.isinf(width) else side
+            row.low, row.high = (other, side) if below else (side, other)
+
+        if negative := draft.negative_uppers():
+            draft.lower |= dict.fromkeys(negative, -math.inf)
+            draft.notes.append(
+                f"the negative upper bound of {listed(negative)} is read as removing the lower "
+                "bound of 0; readers differ, so state that bound"
+            )
+        if bare := sorted(draft.integers - draft.lower.keys() - draft.upper.keys()):
+            draft.upper |= dict.fromkeys(bare, 1.0)
+            draft.notes.append(
+                f"with no bounds stated, integer {listed(bare)} is read as lying between 0 and 1; readers differ"
+            )
 
 
-def _number(text: str) -> str:
+def _number(text: str) -> float:
     if not _NUMBER.fullmatch(text):
         hint = "; write decimals with a point" if "," in text else ""
         raise ReadError(f"{text[:40]!r} is not a number{hint}")
-    return repr(max(-1e300, min(1e300, float(text.lower().replace("d", "e")))))
+    return float(text.lower().replace("d", "e"))
 
 
-def _free_fields(line: str) -> list[str]:
-    return re.split(r"\s\$\s", line)[0].split()
+def _uncommented(words: list[str], first: int, names: Container[str]) -> list[str]:
+    """A later field that begins with a dollar sign, and names nothing, starts a comment."""
+    starts = (k for k in range(first, len(words)) if words[k][0] == "$" and words[k] not in names)
+    return words[: next(starts, None)]
 
 
 def _fixed_fields(line: str) -> list[str]:
-    """Only this layout allows spaces in names."""
+    """Only this layout allows spaces in names, and card numbers after column 72."""
     fields = [line[start:end].strip() for start, end in _FIXED_FIELDS]
-    aligned = "".join("".join(fields).split()) == "".join(line[:72].split())
-    return [field for field in fields if field] if aligned else _free_fields(line)
+    aligned = (
+        "".join("".join(fields).split()) == "".join(line[:72].split()) and len(line.rstrip()) <= 80
+    )
+    return [field for field in fields if field] if aligned and any(fields) else line.split()
 
 
-def clean_mps(text: str) -> CleanMPS:
+def read_mps(text: str) -> tuple[Draft, bool]:
+    """The model, and whether the file states its sense."""
     lines = [
-        (k, line)
-        for k, line in enumerate(text.split("\n"), 1)
-        if line.strip() and not line.lstrip().startswith("*")
+        (k, line) for k, line in enumerate(text.split("\n"), 1) if line.strip() and line[0] != "*"
     ]
     end = next((i for i, (_, line) in enumerate(lines) if line.strip().upper() == "ENDATA"), None)
     if end is None and any(line.split()[0].upper() in ("NAME", "ROWS") for _, line in lines):
         raise ReadError("the file is truncated: it has no ENDATA line")
-    if end is not None:
-        for _, line in lines[end + 1 :]:
-            if (keyword := line.split()[0].upper()) in {*_SECTIONS, *_NONLINEAR} - {"ENDATA"}:
-                raise ReadError(f"section {keyword} comes after ENDATA; expected one linear model")
+    body, after = (lines, []) if end is None else (lines[: end + 1], lines[end + 1 :])
+    for number, line in after:
+        if (keyword := line.split()[0].upper()) in {*_SECTIONS, *_NONLINEAR} - {"ENDATA"}:
+            raise at_line(
+                number, line, f"section {keyword} comes after ENDATA; expected one linear model"
+            )
+
     failures = []
-    for split in (_free_fields, _fixed_fields):
-        model = CleanMPS()
-        for number, line in lines[: None if end is None else end + 1]:
-            try:
-                model.feed(line, split)
-            except ReadError as error:
-                failures.append((number, f"line {number}: {error}"))
-                break
-        else:
-            return model
-    raise ReadError(max(failures, key=lambda failure: failure[0])[1])
+    for split in (str.split, _fixed_fields):
+        reader = _Reader()
+        try:
+            for number, line in body:
+                reader.feed(number, line, split)
+        except ReadError as error:
+            failures.append((number, at_line(number, line, str(error))))
+            continue
+        reader.finish()
+        if after:
+            reader.draft.notes.append(
+                f"line {after[0][0]} comes after ENDATA, and is ignored: {after[0][1][:60]!r}"
+            )
+        return reader.draft, reader.has_sense
+    raise max(failures, key=lambda failure: failure[0])[1]

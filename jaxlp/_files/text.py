@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import codecs
-import gzip
 import re
-import zlib
 
 
 class ReadError(ValueError):
     """A model file is malformed, or is not a linear program."""
+
+
+def at_line(number: int, text: str, message: str) -> ReadError:
+    return ReadError(f"line {number}: {message}, in {text.strip()[:100]!r}")
 
 
 _MARKS = (
@@ -21,11 +23,6 @@ _MARKS = (
 
 
 def decode(raw: bytes) -> str:
-    if raw.startswith(b"\x1f\x8b"):
-        try:
-            raw = gzip.decompress(raw)
-        except (OSError, EOFError, zlib.error) as error:
-            raise ReadError(f"the gzip data is truncated or corrupt ({error})") from None
     encoding = _encoding(raw)
     try:
         text = raw.decode(encoding)
@@ -33,12 +30,12 @@ def decode(raw: bytes) -> str:
         if encoding != "utf-8":
             raise ReadError(f"the file is truncated, or is not valid {encoding} text") from None
         text = raw.decode("latin-1")  # keywords and numbers are ASCII in every code page
-    text = re.sub(r"\r+\n|\r", "\n", text.rstrip("\x1a\0"))
+    text = re.sub(r"(?<!\r)\r++\n|\r", "\n", text.rstrip("\x1a\0"))
     text = text.replace("\ufeff", "").replace("\xa0", " ").replace("\u2212", "-")
     if not text.strip():
         raise ReadError("the file is empty")
     if re.search(r"[\x00-\x08\x0e-\x1f]", text):
-        raise ReadError("the file holds binary data; expected MPS or LP text, plain or gzipped")
+        raise ReadError("the file holds binary data; expected MPS or LP text, plain or compressed")
     return text
 
 

@@ -15,6 +15,9 @@ from jaxlp._lanes.reductions import add_up
 
 # The largest table of a shared matrix's row products that is worth keeping in the cache.
 _MOST_PAIR_ENTRIES = 300_000
+import os
+
+_LEAST_PANEL, _MOST_PANELS = int(os.environ.get("LP", 32)), int(os.environ.get("MP", 4))
 
 
 def _triangle(m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -23,6 +26,22 @@ def _triangle(m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     place = np.zeros((m, m), np.int32)
     place[first, second] = np.arange(len(first))
     return first, second, place
+
+
+def _upper_product(left: Array, right: Array, wide: bool) -> Array:
+    """left @ right, of which panels of rows skip what lies below the diagonal."""
+    m = left.shape[-2]
+    height = max(_LEAST_PANEL, 16 * -(-m // (16 * _MOST_PANELS)))
+    if wide or m < 2 * height - 16:
+        return left @ right
+    panels = [
+        jnp.pad(
+            left[..., top : top + height, :] @ right[..., top:],
+            [(0, 0)] * (left.ndim - 1) + [(top, 0)],
+        )
+        for top in range(0, m, height)
+    ]
+    return jnp.concatenate(panels, axis=-2)
 
 
 class _Dense:
@@ -64,7 +83,7 @@ class SharedGram(_Dense):
     def product(self, d: Array) -> Array:
         A, (m, n) = self.A, self.A.shape
         if d.shape[-1] == 1 or m * m * n > 2 * _MOST_PAIR_ENTRIES:
-            return (A * d.T[:, None]) @ A.T
+            return _upper_product(A * d.T[:, None], A.T, self.wide)
         first, second, place = _triangle(m)  # for every lane, as a single matrix product
         return jnp.moveaxis(take(((take(A, first) * take(A, second)) @ d), place), -1, 0)
 
@@ -121,7 +140,7 @@ class StackedGram(_Dense):
         return self.A
 
     def product(self, d: Array) -> Array:
-        return (self.A * d.T[:, None]) @ self._transposed
+        return _upper_product(self.A * d.T[:, None], self._transposed, self.wide)
 
 
 def dense_gram(values: Array, wide: bool) -> SharedGram | LanewiseGram | StackedGram:

@@ -10,8 +10,6 @@ import contextlib
 import dataclasses
 import functools
 import math
-import os
-import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -21,6 +19,7 @@ import jaxlib
 import numpy as np
 
 from jaxlp._lanes.axes import Axes, batch_shape, instances, own_settings
+from jaxlp._lanes.cores import in_threads, usable_cores
 from jaxlp._lanes.tiers import Call, Tiling, in_tiles
 
 # The work in one chunk: far above the cost of a call, and short enough to share and to interrupt.
@@ -33,7 +32,9 @@ REPAYING_SECONDS = 0.25
 _CAREFUL_SIZE, _CALL_SECONDS = 3, 5e-4
 # A first call with this many instances is taken for the start of real work.
 _SERIOUS_BATCH = 64
-_MOST_COPIED_BYTES = 2**20
+_MOST_COPIED_BYTES, _CALLS_REPAYING_COPY = 2**20, 50
+# A small batch pays for a whole tile, so on CPU tiles are kept this narrow.
+_MOST_LANES = 64
 
 UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 if jaxlib.__version__.startswith("0.10."):
@@ -122,43 +123,11 @@ def on_this_host(arrays: Sequence[Any], axes: Sequence[Axes]) -> bool:
     return devices <= {jax.local_devices()[0]} and not (accelerated() and on_device)
 
 
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 @contextlib.contextmanager
 def running() -> Iterator[None]:
     """The operands have their final types already, and their transfers are meant."""
     with jax.enable_x64(True), jax.disable_jit(False), jax.transfer_guard("allow"):
         yield
-
-
-def _in_threads(work: Callable[[int], None], count: int, cores: int) -> None:
-    """Does the numbered pieces of work. An error or Ctrl-C stops each thread after its piece."""
-    pieces: Iterator[int] = iter(range(count))
-    errors: list[BaseException] = []
-
-    def serve() -> None:
-        try:
-            with running():
-                while not errors and (piece := next(pieces, None)) is not None:
-                    work(piece)
-        except BaseException as error:
-            errors.append(error)
-
-    helpers = [threading.Thread(target=serve) for _ in range(min(cores, count) - 1)]
-    try:
-        for helper in helpers:
-            helper.start()
-        serve()
-    finally:
-        collections.deque(pieces, maxlen=0)
-        for helper in filter(threading.Thread.is_alive, helpers):
-            helper.join()
-    if errors:
-        raise errors[0]
 
 
 def run_alone(program: Program, arrays: Sequence[Any]) -> list[Any]:
@@ -179,7 +148,9 @@ def run_in_chunks(
     """The results over the flattened batch, or over its `chosen` instances."""
     batch, seconds = batch_shape(arrays, axes), program.tiling.seconds
     total = math.prod(batch) if chosen is None else len(chosen)
-    lanes = min(program.tiling.most, schedule.chunk_size or program.tiling.most)
+    lanes = min(
+        program.tiling.most, schedule.chunk_size or 2**31, 2**31 if accelerated() else _MOST_LANES
+    )
     room = min(_CHUNK_SECONDS / seconds, schedule.chunk_size or math.inf)
     if accelerated():  # a chunk is one tile, and few sizes of tile are compiled
         room = lanes = min(lanes, 2 ** (total - 1).bit_length())
@@ -212,6 +183,7 @@ def run_in_chunks(
         padded[: len(part)], padded[len(part) : lanes * -(-len(part) // lanes)] = part, part[0]
         return padded
 
+    @running()
     def work(chunk: int) -> None:
         start, stop = cuts[chunk : chunk + 2]
         operands = [
@@ -227,7 +199,7 @@ def run_in_chunks(
         if schedule.advance is not None:
             schedule.advance(stop - start)
 
-    _in_threads(work, chunks, 1 if accelerated() else schedule.cores or usable_cores())
+    in_threads(work, chunks, 1 if accelerated() else schedule.cores or usable_cores())
     pairs = zip(results, program.summed, strict=True)
     return [result.sum(axis=0) if summed else result for result, summed in pairs]
 
@@ -236,10 +208,15 @@ def run_in_chunks(
 _copied = jax.jit(lambda *arrays: [jnp.copy(a) for a in arrays], compiler_options=UNOPTIMISED)
 
 
+_layouts_seen: collections.Counter[Hashable] = collections.Counter()
+
+
 def to_jax(arrays: Sequence[np.ndarray]) -> list[Any]:
+    layout = tuple((array.shape, array.dtype) for array in arrays)
+    _layouts_seen[layout] += sum(array.nbytes for array in arrays) <= _MOST_COPIED_BYTES
     with running():
-        small = sum(array.nbytes for array in arrays) <= _MOST_COPIED_BYTES
-        return _copied(*arrays) if small else jax.device_put(list(arrays))
+        often = _layouts_seen[layout] > _CALLS_REPAYING_COPY
+        return _copied(*arrays) if often else jax.device_put(list(arrays))
 
 
 @functools.cache

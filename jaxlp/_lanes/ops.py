@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.layout import Layout, with_layout_constraint
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 Tree = TypeVar("Tree")
 
@@ -49,9 +51,22 @@ def stored(a: Array) -> Array:
 
     XLA otherwise computes it afresh inside each of its uses, and may then fail to vectorise them.
     """
-    if tracing_wide.get():
-        return a
-    return with_layout_constraint(a, Layout(tuple(range(a.ndim))))
+    return a if tracing_wide.get() else _stored_p.bind(a)
+
+
+def _lower_stored(context: Any, a: Any) -> Any:
+    """A layout constraint does it, but is not among the operations that may be exported."""
+    if context.module_context.lowering_parameters.for_export:
+        return [a]
+    layout = Layout(tuple(range(context.avals_in[0].ndim)))
+    return mlir.lower_fun(lambda a: with_layout_constraint(a, layout), multiple_results=False)(
+        context, a
+    )
+
+
+_stored_p = Primitive("jaxlp_stored")
+_stored_p.def_abstract_eval(lambda a: a)
+mlir.register_lowering(_stored_p, _lower_stored)
 
 
 def select(chosen: Array, new: Tree, old: Tree) -> Tree:

@@ -67,6 +67,9 @@ class Kernel(Protocol):
     def quick(self, operands: Any, wide: bool) -> Any:
         """The results of a tile. Some may be left `pending`."""
 
+    def handed(self, results: Any) -> Any:
+        """Those of the results that `pending` and the careful tier read."""
+
     def pending(self, results: Any) -> Any:
         """The instances that the careful tier must take up."""
 
@@ -162,29 +165,48 @@ def in_tiles(
     return lax.fori_loop(jnp.int32(0), tiles, store_tile, empty)
 
 
-def both_tiers(*arrays: Array, call: Call, wide: bool, most_lanes: int | None) -> list[Array]:
-    """The quick tier on every instance, and the careful tier on those that it leaves."""
+def both_tiers(
+    *arrays: Array, call: Call, wide: bool, most_lanes: int | None, unused: frozenset[int]
+) -> list[Array]:
+    """The quick tier on every instance, and the careful tier on those that it leaves.
+
+    The `unused` results are not stored, and come back as zeros.
+    """
     batch = batch_shape(arrays, call.axes)
     total = math.prod(batch)
     if not total:
         return [jnp.zeros((*batch, *s.shape), s.dtype) for s in call.shapes]
     quick, careful = (min(t.lanes(total), most_lanes or total) for t in call.kernel.tilings(wide))
-    results = in_tiles(lambda *t: call.quick(*t, wide=wide), arrays, call.axes, call.shapes, quick)
+    unused -= set(jax.tree.leaves(call.kernel.handed(call.results(range(len(call.shapes))))))
+
+    def used(every: Sequence[Any]) -> list[Any]:
+        return [item for k, item in enumerate(every) if k not in unused]
+
+    def completed(results: Sequence[Array]) -> list[Array]:
+        own, count = iter(results), len(results[0])
+        shapes = enumerate(call.shapes)
+        return [
+            jnp.zeros((count, *s.shape), s.dtype) if k in unused else next(own) for k, s in shapes
+        ]
+
+    results = in_tiles(
+        lambda *t: used(call.quick(*t, wide=wide)), arrays, call.axes, used(call.shapes), quick
+    )
     window = total if wide else min(total, _SEARCH_WINDOW)
 
     def waiting(results: list[Array], start: Array) -> Array:
         part = [lax.dynamic_slice_in_dim(result, start, window) for result in results]
-        return call.kernel.pending(call.results(part))
+        return call.kernel.pending(call.results(completed(part)))
 
     def take_up(results: list[Array], start: Array) -> list[Array]:
         found, index = lax.top_k(waiting(results, start).astype(jnp.float32), careful)
         index = start + jnp.where(found > 0, index, index[0])  # spare lanes repeat the first
         pairs = zip(arrays, call.axes, strict=True)
         tiles = [instances(a, own, batch, index) if own else a for a, own in pairs]
-        tiles += [result.at[index].get(mode="promise_in_bounds") for result in results]
+        tiles += completed([result.at[index].get(mode="promise_in_bounds") for result in results])
         return [
             result.at[index].set(tile, mode="promise_in_bounds")
-            for result, tile in zip(results, call.careful(*tiles, wide=wide), strict=True)
+            for result, tile in zip(results, used(call.careful(*tiles, wide=wide)), strict=True)
         ]
 
     def clear_window(number: Any, results: list[Array]) -> list[Array]:
@@ -197,4 +219,4 @@ def both_tiers(*arrays: Array, call: Call, wide: bool, most_lanes: int | None) -
         results = clear_window(0, results)
     else:
         results = lax.fori_loop(jnp.int32(0), jnp.int32(-(-total // window)), clear_window, results)
-    return [result.reshape((*batch, *result.shape[1:])) for result in results]
+    return [result.reshape((*batch, *result.shape[1:])) for result in completed(results)]

@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import batching, mlir, partial_eval
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxlp._lanes.axes import SYMBOLIC_SHAPE, Axes, batch_shape, own_settings, with_new_axis
@@ -33,7 +33,7 @@ def run_tiled(
     return call.results(_tiled_p.bind(*leaves, call=call, schedule=schedule or Schedule()))
 
 
-def _abstract_results(*arrays: Any, call: Call, schedule: Schedule) -> list[Any]:
+def _abstract_results(*arrays: Any, call: Call, **_: Any) -> list[Any]:
     """The results are sharded as the batch is, and under `shard_map` vary as any operand does."""
     batch = batch_shape(arrays, call.axes)
     if not all(isinstance(size, int) for array in arrays for size in array.shape):
@@ -58,20 +58,36 @@ def _abstract_results(*arrays: Any, call: Call, schedule: Schedule) -> list[Any]
     ]
 
 
-def _add_batch_axis(arrays: Any, mapped: Any, *, call: Call, schedule: Schedule) -> Any:
+def _add_batch_axis(arrays: Any, mapped: Any, *, call: Call, **others: Any) -> Any:
     arrays, axes = with_new_axis(arrays, call.axes, mapped)
-    results = _tiled_p.bind(*arrays, call=call._replace(axes=axes), schedule=schedule)
+    results = _tiled_p.bind(*arrays, call=call._replace(axes=axes), **others)
     return results, [0] * len(results)
 
 
-def _lower(context: Any, *arrays: Any, call: Call, schedule: Schedule, wide: bool) -> Any:
+def _note_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    """XLA cannot see through the tiers' loops that a result is never read."""
+    unused = frozenset(k for k, read in enumerate(used) if not read)
+    kept = equation.replace(params=equation.params | {"unused": unused})
+    return [any(used)] * len(equation.invars), kept if any(used) else None
+
+
+def _lower(
+    context: Any,
+    *arrays: Any,
+    call: Call,
+    schedule: Schedule,
+    wide: bool,
+    unused: frozenset[int] = frozenset(),
+) -> Any:
     inputs, outputs = (
         [jax.core.ShapedArray(a.shape, a.dtype) for a in avals]  # the kernel knows of no mesh
         for avals in (context.avals_in, context.avals_out)
     )
     context = context.replace(avals_in=inputs, avals_out=outputs)
     with own_settings(call.kernel.dtype, *(a.dtype for a in (*inputs, *outputs))):
-        run = functools.partial(both_tiers, call=call, wide=wide, most_lanes=schedule.chunk_size)
+        run = functools.partial(
+            both_tiers, call=call, wide=wide, most_lanes=schedule.chunk_size, unused=unused
+        )
         return mlir.lower_fun(run, multiple_results=True)(context, *arrays)
 
 
@@ -80,7 +96,7 @@ def _compiled(*arrays: jax.Array, call: Call, schedule: Schedule) -> Any:
     return _tiled_p.bind(*arrays, call=call, schedule=schedule)
 
 
-def _run_now(*arrays: jax.Array, call: Call, schedule: Schedule) -> Any:
+def _run_now(*arrays: jax.Array, call: Call, schedule: Schedule, **_: Any) -> Any:
     if on_this_host(arrays, call.axes) and math.prod(batch_shape(arrays, call.axes)):
         return both_tiers_eagerly(arrays, call, schedule)
     with running():
@@ -91,6 +107,7 @@ _tiled_p = Primitive("jaxlp_tiled")
 _tiled_p.multiple_results = True
 _tiled_p.def_abstract_eval(_abstract_results)
 _tiled_p.def_impl(_run_now)
+partial_eval.dce_rules[_tiled_p] = _note_unused
 batching.primitive_batchers[_tiled_p] = _add_batch_axis
 mlir.register_lowering(_tiled_p, functools.partial(_lower, wide=True))
 mlir.register_lowering(_tiled_p, functools.partial(_lower, wide=False), platform="cpu")

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from jaxlp._problem import LP
-from jaxlp._solution import Certificate, Solution
+from jaxlp._solution import Certificate, LinprogResult, Sensitivity, Solution
 from jaxlp._solve.trace import History
 from jaxlp._sparse import Pattern, Sparse
 
@@ -20,7 +20,10 @@ def _pattern_as_json(static: tuple[Pattern]) -> Any:
 
 def register_serialisations() -> None:
     for kind, encode, decode in (
-        *((result, list, tuple) for result in (Solution, Certificate, History)),
+        *(
+            (result, list, tuple)
+            for result in (Solution, Certificate, History, LinprogResult, Sensitivity)
+        ),
         (LP, bool, bool),
         (Sparse, _pattern_as_json, lambda fields: (Pattern(*fields),)),
     ):

@@ -18,6 +18,7 @@ from jaxlp._core.methods import BarrierNewton, Method, PredictorCorrector, predi
 from jaxlp._core.task import Controls
 from jaxlp._gram.plan import Plan, sparsity_pays
 from jaxlp._inputs import as_array, is_readable, is_traced, on_host
+from jaxlp._lanes.cores import refuse_forked_process
 from jaxlp._problem import LP, Data
 from jaxlp._solution import Solution
 from jaxlp._solve.closures import as_pytree
@@ -71,6 +72,7 @@ class Job:
 
 def prepare(lp: LP, options: Options, *, batched: bool = False, tracing: bool = False) -> Job:
     """`batched` allows leading axes; `tracing` keeps every iterate."""
+    refuse_forked_process()
     data, n = lp._data, lp._data.c.shape[-1]
     traced = is_traced((data, options))
     if traced or batched:  # one eager solve would not repay a compilation for each pattern

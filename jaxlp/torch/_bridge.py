@@ -1,0 +1,113 @@
+"""Any JAX function as an operation of PyTorch's autograd.
+
+Its derivatives are such operations too, so they compose with each other and with `torch.func`.
+Arrays cross as NumPy copies: DLPack would alias a tensor's memory, and round float64 with x64 off.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import torch
+
+from jaxlp._inputs import is_traced
+
+
+@dataclasses.dataclass
+class Operation:
+    """A function from arrays to a list of them, of which the first `smooth` have derivatives."""
+
+    function: Callable[..., Sequence[Any]]
+    smooth: int
+    moving: tuple[int, ...] = ()  # the inputs whose gradients will be asked for
+    pullback: Any = None  # for those, kept from the forward pass
+
+    def _of_some(self, arrays: Sequence[Any], chosen: Sequence[int]) -> Callable[..., Any]:
+        def function(*values: Any) -> tuple[list[Any], list[Any]]:
+            given = dict(zip(chosen, values, strict=True))
+            results = list(self.function(*(given.get(k, array) for k, array in enumerate(arrays))))
+            return results[: self.smooth], results[self.smooth :]
+
+        return function
+
+    def __call__(self, *arrays: Any) -> Sequence[Any]:
+        if not self.moving:
+            return self.function(*arrays)
+        function = self._of_some(arrays, self.moving)
+        smooth, self.pullback, rest = jax.vjp(
+            function, *(arrays[k] for k in self.moving), has_aux=True
+        )
+        return [*smooth, *rest]
+
+    def backward(self, count: int, chosen: tuple[int, ...]) -> Operation:
+        """From the `count` inputs and the cotangents, to the gradients of the chosen inputs."""
+
+        def function(*arrays: Any) -> Sequence[Any]:
+            inputs, pullback = arrays[:count], self.pullback
+            if pullback is None or chosen != self.moving or is_traced(inputs):
+                _, pullback, _ = jax.vjp(
+                    self._of_some(inputs, chosen), *(inputs[k] for k in chosen), has_aux=True
+                )
+            return pullback(list(arrays[count:]))
+
+        return Operation(function, len(chosen))
+
+    def forward(self, count: int, chosen: tuple[int, ...]) -> Operation:
+        """From the `count` inputs and the tangents of the chosen ones, to those of the results."""
+
+        def function(*arrays: Any) -> Sequence[Any]:
+            primals = [arrays[k] for k in chosen]
+            return jax.jvp(
+                self._of_some(arrays[:count], chosen), primals, list(arrays[count:]), has_aux=True
+            )[1]
+
+        return Operation(function, self.smooth)
+
+
+def apply(operation: Operation, *tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
+    """The tensors are on the CPU, and those that are real are float32 or float64."""
+    moving = tuple(k for k, t in enumerate(tensors) if t.requires_grad and torch.is_grad_enabled())
+    return _Bridge.apply(dataclasses.replace(operation, moving=moving), *tensors)
+
+
+class _Bridge(torch.autograd.Function):
+    @staticmethod
+    def forward(operation: Operation, *tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        with jax.enable_x64(True):
+            results = operation(*(np.array(tensor.numpy(force=True)) for tensor in tensors))
+        return tuple(torch.from_numpy(np.array(result)) for result in results)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Any) -> None:
+        context.operation, *tensors = inputs
+        context.rest = len(output) - context.operation.smooth
+        context.save_for_backward(*tensors)
+        context.save_for_forward(*tensors)
+        context.mark_non_differentiable(*output[context.operation.smooth :])
+
+    @staticmethod
+    def backward(context: Any, *cotangents: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        operation, tensors = context.operation, context.saved_tensors
+        chosen = tuple(k for k, needed in enumerate(context.needs_input_grad[1:]) if needed)
+        gradients = apply(
+            operation.backward(len(tensors), chosen), *tensors, *cotangents[: operation.smooth]
+        )
+        return None, *map(dict(zip(chosen, gradients, strict=True)).get, range(len(tensors)))
+
+    @staticmethod
+    def jvp(context: Any, _: None, *tangents: Any) -> tuple[torch.Tensor | None, ...]:
+        tensors = context.saved_tensors
+        chosen = tuple(k for k, t in enumerate(tangents) if t is not None and t.is_floating_point())
+        operation = context.operation.forward(len(tensors), chosen)
+        return *apply(operation, *tensors, *(tangents[k] for k in chosen)), *[None] * context.rest
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, operation: Operation, *tensors: torch.Tensor) -> Any:
+        results = apply(
+            Operation(jax.vmap(operation.function, in_dims[1:]), operation.smooth), *tensors
+        )
+        return results, (0,) * len(results)

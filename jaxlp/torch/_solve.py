@@ -1,0 +1,95 @@
+"""`solve` on tensors."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from typing import Any
+
+import jax
+import numpy as np
+import torch
+
+from jaxlp._batch.batch import solve_batch
+from jaxlp._derivatives.rule import DIFFERENTIABLE
+from jaxlp._problem import LP
+from jaxlp._solution import Certificate, Solution
+from jaxlp._solve.solve import solve as solve_one
+from jaxlp._sparse import Pattern, Sparse
+from jaxlp.torch._bridge import Operation, apply
+
+_LP_ARGUMENTS = frozenset(inspect.signature(LP).parameters)
+_OTHER_FIELDS = ("status", "nit", "primal_residual", "dual_residual", "gap", "vertex")
+
+
+def _with_static_pattern(value: Any) -> Any:
+    if not isinstance(value, torch.Tensor) or value.layout == torch.strided:
+        return value
+    entries = value.to_sparse().coalesce()
+    if entries.ndim != 2 or entries.dense_dim():
+        return entries.to_dense()
+    return Sparse(entries.values(), Pattern(*entries.indices().tolist(), tuple(entries.shape)))  # type: ignore[call-arg, arg-type]
+
+
+def result_type(tensors: list[torch.Tensor]) -> tuple[torch.dtype, torch.device]:
+    """As in PyTorch's own operations, a scalar tensor has a say only if all are scalars."""
+    tensors = [t for t in tensors if t.ndim] or tensors
+    dtypes = [t.dtype for t in tensors if t.is_floating_point()] or [torch.get_default_dtype()]
+    return functools.reduce(torch.promote_types, dtypes), tensors[
+        0
+    ].device if tensors else torch.device("cpu")
+
+
+@torch.compiler.disable
+def solve(c: Any, **arguments: Any) -> Solution:
+    """Solves an LP, or a batch of them, and returns a `Solution` of tensors.
+
+    It takes the arguments of `LP` and the options of `solve_batch`. Any array may be a tensor, and
+    may have leading batch axes. `x`, `fun`, `u_eq`, `u_ub` and `v` have gradients in each of them.
+    The results have the tensors' dtype and device; on the way, they pass through the host.
+    """
+    given = {name: _with_static_pattern(value) for name, value in {"c": c, **arguments}.items()}
+    problem = {name: given.pop(name) for name in _LP_ARGUMENTS & given.keys()}
+    leaves, tree = jax.tree.flatten((problem, given))
+    places = [k for k, leaf in enumerate(leaves) if isinstance(leaf, torch.Tensor)]
+    tensors = [leaves[k] for k in places]
+    dtype, device = result_type(
+        [a for a in jax.tree.leaves(problem) if isinstance(a, torch.Tensor)]
+    )
+    others = [None if k in places else leaf for k, leaf in enumerate(leaves)]
+
+    def function(*arrays: Any) -> list[Any]:
+        own = dict(zip(places, arrays, strict=True))
+        problem, options = tree.unflatten([own.get(k, leaf) for k, leaf in enumerate(others)])
+        lp = LP(**problem)
+        found = (
+            solve_batch(lp, **options) if not options.get("verbose") else solve_one(lp, **options)
+        )
+        fields = (getattr(found, name) for name in (*DIFFERENTIABLE, *_OTHER_FIELDS))
+        return [*fields, *jax.tree.leaves(found.certificate)]
+
+    def on_cpu(tensor: torch.Tensor) -> torch.Tensor:
+        narrow = tensor.is_floating_point() and tensor.dtype != torch.float64
+        return tensor.to("cpu", torch.float32 if narrow else tensor.dtype)
+
+    results = apply(Operation(function, len(DIFFERENTIABLE)), *map(on_cpu, tensors))
+    *fields, u_eq, u_ub, x = (
+        r.to(device, dtype if r.is_floating_point() else r.dtype) for r in results
+    )
+    named: dict[str, Any] = dict(zip((*DIFFERENTIABLE, *_OTHER_FIELDS), fields, strict=True))
+    return Solution(**named, certificate=Certificate(u_eq, u_ub, x))  # type: ignore[arg-type]
+
+
+def sparse_product(linear: Any, vectors: torch.Tensor, values: Any = None) -> torch.Tensor:
+    """A matrix in COO form, or its pattern with other `values`, times vectors along the last axis."""
+    rows, columns = (
+        torch.as_tensor(np.asarray(i, np.int64), device=vectors.device)
+        for i in (linear.row, linear.col)
+    )
+    values = (
+        torch.tensor(linear.data, dtype=vectors.dtype, device=vectors.device)
+        if values is None
+        else values
+    )
+    terms = values * vectors.index_select(-1, columns)
+    return terms.new_zeros((*terms.shape[:-1], linear.shape[0])).index_add(-1, rows, terms)
