@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxlp._gram.interface import Gram
 from jaxlp._gram.plan import Plan, plan_for
-from jaxlp._lanes.ops import join, total
+from jaxlp._lanes.ops import join, stored, total
 from jaxlp._lanes.reductions import add_up, anywhere, dot
 from jaxlp._problem import Data
 from jaxlp._sparse import Sparse
@@ -208,7 +208,9 @@ def _vectors(data: Data, plan: Plan, bounds: Bounds) -> tuple[Array, Array, Arra
 
 
 def working_form(data: Data, A: Constraints, bounds: Bounds) -> Form:
-    c, b, lower, upper = _vectors(data, A.plan, bounds)
+    c, b, lower, upper = (
+        stored(a) if a.shape[-1] > 1 else a for a in _vectors(data, A.plan, bounds)
+    )
     nowhere = np.zeros((len(c), 1), bool)
     if bounds.all_present:
         limits = (lower, upper)[: 1 + bounds.two_sided]

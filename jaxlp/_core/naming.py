@@ -21,7 +21,7 @@ _DOUBT, _DOUBT_OF_FULL_BASIS = 0.1, 0.3
 # The merits at which to stop: with m variables named, with some other number, and in any case.
 _FULL_MERIT, _SURE_MERIT, _LAST_MERIT = 1e-1, 1e-4, 1e-6
 # Float32 has broken down once the primal residual grows, to this multiple of the relative gap.
-_BREAKDOWN = 3.0
+_BREAKDOWN = 30.0
 # One variable may be miscounted for so many rows, and no more than so many in all.
 _ROWS_FOR_MISCOUNT, _MOST_MISCOUNT = 24, 3
 

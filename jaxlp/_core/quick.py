@@ -28,12 +28,13 @@ from jaxlp._core.naming import basis_is_named, completed_basis
 from jaxlp._core.newton import Newton, Step
 from jaxlp._core.progress import no_progress, noted, residuals_at
 from jaxlp._core.reconcile import EXACT_LEEWAY, LEEWAY, reconciling_shift
-from jaxlp._core.start import completed
+from jaxlp._core.start import completed, mehrotra_start
 from jaxlp._core.system import SOFT, System, gram_solver
 from jaxlp._core.task import PENDING, RESUMABLE, Answer, Outcome, Task
 from jaxlp._core.verify import Verdict
 from jaxlp._core.warm import STILL_OPTIMAL, cold_start, origin, warm_start
 from jaxlp._core.weights import plain_weights, with_proximal_cap
+from jaxlp._gram.cholesky import LANEWISE_ORDER
 from jaxlp._gram.interface import Pivots
 from jaxlp._lanes.ops import select, spread
 from jaxlp._solution import Status
@@ -124,6 +125,15 @@ def _outcome(
     return Outcome(status, state.nit + (proved & exact), answer, linearisation)
 
 
+def _cold_start(task: Task) -> Point:
+    """Mehrotra's start costs a factor, which a larger dense problem wins back twice."""
+    plan = task.form.A.plan
+    if plan.pattern is not None or min(plan.rows, plan.columns) <= LANEWISE_ORDER:
+        return cold_start(task)
+    fit = _projected(task, origin(task), task.form.fixed.astype(jnp.int8), exact=False)
+    return mehrotra_start(task.form, task.scales, fit.z, fit.u, generous=False)
+
+
 def _given(task: Task) -> tuple[Array, Array]:
     assert task.controls.init is not None
     x, u = task.controls.init
@@ -140,7 +150,7 @@ def find_vertex(task: Task) -> Outcome:
         return ending, ending.state.point[:2], partition
 
     if task.controls.init is None:
-        ending, pair, partition = named_from(cold_start(rough), running)
+        ending, pair, partition = named_from(_cold_start(rough), running)
     else:
         given = _given(task)
         old = _projected(rough, given, solution_partition(task.form, task.scales, *given))

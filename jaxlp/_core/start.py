@@ -44,7 +44,7 @@ def centred_start(form: Form, z: Array, u: Array, units: tuple[Array, Array], le
     return Point(moved, u, tuple(gaps), tuple(duals))
 
 
-def mehrotra_start(form: Form, scales: Scales, z: Array, u: Array, generous: Array) -> Point:
+def mehrotra_start(form: Form, scales: Scales, z: Array, u: Array, generous: Any) -> Point:
     """A least-squares (z, u), shifted to positive, balanced gaps and duals.
 
     `generous` lanes start much farther out.

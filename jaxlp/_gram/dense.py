@@ -15,9 +15,8 @@ from jaxlp._lanes.reductions import add_up
 
 # The largest table of a shared matrix's row products that is worth keeping in the cache.
 _MOST_PAIR_ENTRIES = 300_000
-import os
-
-_LEAST_PANEL, _MOST_PANELS = int(os.environ.get("LP", 32)), int(os.environ.get("MP", 4))
+# A product is cut into panels of rows that are still tall enough to run at full speed.
+_LEAST_PANEL, _MOST_PANELS = 48, 4
 
 
 def _triangle(m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -97,7 +96,7 @@ class LanewiseGram(_Dense):
         self.A = A
 
     def matvec(self, x: Array) -> Array:
-        return add_up(self.A * x, axis=1)
+        return add_up(self.A * stored(x), axis=1)
 
     def rmatvec(self, u: Array) -> Array:
         return add_up(self.A * u[:, None])
@@ -148,5 +147,5 @@ def dense_gram(values: Array, wide: bool) -> SharedGram | LanewiseGram | Stacked
     if values.shape[-1] == 1:
         return SharedGram(values[..., 0], wide)
     if min(values.shape[:2]) <= LANEWISE_ORDER and not wide:
-        return LanewiseGram(values)
+        return LanewiseGram(stored(values))
     return StackedGram(jnp.moveaxis(values, -1, 0), wide)

@@ -25,11 +25,13 @@ from jaxlp._lanes.tiers import Call, Tiling, in_tiles
 # The work in one chunk: far above the cost of a call, and short enough to share and to interrupt.
 _CHUNK_SECONDS = 4e-3
 # A batch is cut up, for other cores to take part, down to chunks of this much work.
-_LEAST_CHUNK_SECONDS = 5e-4
+_LEAST_CHUNK_SECONDS, _MOST_SHARES = 5e-4, 16
 # Unoptimised code is several times slower, so the optimiser has paid for itself after this much work.
 REPAYING_SECONDS = 0.25
 # The careful tier takes so many times longer to compile. Any call counts for at least so much work.
 _CAREFUL_SIZE, _CALL_SECONDS = 3, 5e-4
+# The few instances that a batch leaves hold all of it up, so their work counts for more.
+_STRAGGLER_WEIGHT = 30
 # A first call with this many instances is taken for the start of real work.
 _SERIOUS_BATCH = 64
 _MOST_COPIED_BYTES, _CALLS_REPAYING_COPY = 2**20, 50
@@ -39,6 +41,8 @@ _MOST_LANES = 64
 UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 if jaxlib.__version__.startswith("0.10."):
     UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
+# This takes half the time, and is as good for the careful tier, whose tiles are narrow.
+_HALF_OPTIMISED = UNOPTIMISED | {"xla_backend_optimization_level": 1}
 # The cores are shared out by chunks, so XLA's own threads would only compete for them.
 _ONE_THREAD = {
     "xla_cpu_multi_thread_eigen": False,
@@ -85,14 +89,14 @@ def _chunk(count: Any, *arrays: Any, program: Program, axes: tuple[Axes, ...], l
         ]
 
 
-# By whether it is optimised, and whether it is one of a batch's chunks.
+# By how hard it is optimised, and whether it is one of a batch's chunks.
 _COMPILED = {
-    (optimised, batched): jax.jit(
+    (effort, batched): jax.jit(
         _chunk,
         static_argnames=("program", "axes", "lanes"),
-        compiler_options=({} if optimised else UNOPTIMISED) | (_ONE_THREAD if batched else {}),
+        compiler_options=options | (_ONE_THREAD if batched else {}),
     )
-    for optimised in (False, True)
+    for effort, options in (("none", UNOPTIMISED), ("some", _HALF_OPTIMISED), ("full", {}))
     for batched in (False, True)
 }
 _ON_ACCELERATOR = jax.jit(_chunk, static_argnames=("program", "axes", "lanes"))
@@ -103,6 +107,10 @@ _work_done: dict[Program, float] = {}
 def _is_hot(program: Program) -> bool:
     repaying = REPAYING_SECONDS * (1 if program.universal else _CAREFUL_SIZE)
     return _work_done.get(program, 0) >= repaying
+
+
+def _effort(program: Program) -> str:
+    return "none" if not _is_hot(program) else "full" if program.universal else "some"
 
 
 def _note_work(program: Program, count: int) -> None:
@@ -133,7 +141,7 @@ def running() -> Iterator[None]:
 def run_alone(program: Program, arrays: Sequence[Any]) -> list[Any]:
     """One instance, with no batch axes."""
     _note_work(program, 1)
-    run = _COMPILED[_is_hot(program), False]
+    run = _COMPILED[_effort(program), False]
     with running():
         return run(None, *arrays, program=program, axes=((),) * len(arrays), lanes=1)
 
@@ -156,13 +164,14 @@ def run_in_chunks(
         room = lanes = min(lanes, 2 ** (total - 1).bit_length())
     capacity, tiles = lanes * max(int(room // lanes), 1), -(-total // lanes)
     # The cuts do not follow the number of cores, so neither does the rounding in a sum.
-    chunks = max(-(-total // capacity), min(int(total * seconds / _LEAST_CHUNK_SECONDS), 4), 1)
+    shares = int(lanes * tiles * seconds / _LEAST_CHUNK_SECONDS)
+    chunks = max(-(-total // capacity), min(shares, _MOST_SHARES), 1)
     chunks = min(chunks + chunks % 2 * (chunks > 1), tiles)
     cuts = [min(lanes * (tiles * k // chunks), total) for k in range(chunks + 1)]
 
     flat_axes = tuple((0,) * bool(own) for own in axes)
-    _note_work(program, total)
-    run = _ON_ACCELERATOR if accelerated() else _COMPILED[_is_hot(program), True]
+    _note_work(program, total if program.universal else _STRAGGLER_WEIGHT * lanes * tiles)
+    run = _ON_ACCELERATOR if accelerated() else _COMPILED[_effort(program), True]
     with running():
         shared = [None if own else jax.device_put(a) for a, own in zip(arrays, axes, strict=True)]
     results = [
