@@ -45,7 +45,8 @@ def compiled_for_gpu(function: Callable[..., Any], *arguments: Any) -> Any:
     card = " ".join(f"{name}: {value}" for name, value in _A100.items())
     target = (
         f"gpu_device_info {{ {card} cuda_compute_capability {{ major: 8 }} }} "
-        'platform_name: "CUDA" device_description_str: "A100" dnn_version_info { major: 9 minor: 10 }'
+        'platform_name: "CUDA" device_description_str: "A100" '
+        "dnn_version_info { major: 9 minor: 10 }"
     )
     topology = topologies.get_topology_desc("a100", "cuda", target_config=target, topology="1x1x1")
     on_card = jax.sharding.SingleDeviceSharding(topology.devices[0])

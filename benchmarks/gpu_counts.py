@@ -1,4 +1,4 @@
-"""What each family would ask of a GPU, as counted by the compiler. Nothing is run or timed on one."""
+"""What each family would ask of a GPU, as counted by the compiler. Nothing is run."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ def _solve(problem: dict[str, Any]) -> Any:
 def counts(
     family: str, size: int, solve: Callable[[dict[str, Any]], Any], gradient: bool
 ) -> list[Any]:
-    """The first loop's launches and round trips, the most launches in any, memory and compile time."""
+    """The first loop's launches and round trips, the most in any loop, memory and compile time."""
     batch = families.make(family, 1)
     varying = {"b_eq": batch.shared["b_eq"][None]} if gradient and "b_eq" in batch.shared else {}
     shapes = jax.tree.map(

@@ -1,13 +1,17 @@
 """Independent checks: SciPy's HiGHS, and certificates verified in plain NumPy."""
 
+from typing import Any
+
 import numpy as np
 import scipy.optimize
 import scipy.sparse
 
-from jaxlp import Status
+from jaxlp import LP, Certificate, Status
+
+Problem = dict[str, Any]  # the arguments of `LP`, for a minimisation
 
 
-def as_rows(problem):
+def as_rows(problem: Problem) -> tuple[Any, ...]:
     """(A, low, high, lower, upper), with low ≤ A x ≤ high and lower ≤ x ≤ upper."""
     n = len(problem["c"])
     blocks, low, high = [scipy.sparse.csr_array((0, n))], [[]], [[]]
@@ -23,13 +27,13 @@ def as_rows(problem):
     return scipy.sparse.vstack(blocks).tocsr(), np.concatenate(low), np.concatenate(high), *bounds
 
 
-def highs(problem):
+def highs(problem: Problem) -> tuple[Status, Any]:
     """The status, and the objective if there is one. Feasibility is settled by its own solve."""
     A, low, high, lower, upper = as_rows(problem)
     equal = low == high
     above, below = np.isfinite(high) & ~equal, np.isfinite(low) & ~equal
 
-    def run(c):
+    def run(c: np.ndarray) -> Any:
         return scipy.optimize.linprog(
             c,
             scipy.sparse.vstack([A[above], -A[below]]),
@@ -46,7 +50,7 @@ def highs(problem):
     return (Status.UNBOUNDED if run(np.zeros(len(lower))).status == 0 else Status.INFEASIBLE), None
 
 
-def violation(problem, x):
+def violation(problem: Problem, x: Any) -> float:
     """The largest violation of a row or bound, relative to the size of the rows' terms."""
     A, low, high, lower, upper = as_rows(problem)
     x = np.asarray(x, float)
@@ -54,7 +58,7 @@ def violation(problem, x):
     return excess.max() / (1 + np.max(abs(A) @ np.abs(x), initial=0))
 
 
-def proves_infeasible(problem, certificate):
+def proves_infeasible(problem: Problem, certificate: Certificate) -> bool:
     """Whether the rows force (Aᵀy)ᵀx above the most that the bounds allow."""
     A, low, high, lower, upper = as_rows(problem)
     y = np.concatenate([certificate.u_eq, certificate.u_ub])
@@ -67,7 +71,7 @@ def proves_infeasible(problem, certificate):
     return bool(margin > 0 and leak <= 1e-6 * margin)
 
 
-def proves_unbounded(problem, certificate, x):
+def proves_unbounded(problem: Problem, certificate: Certificate, x: Any) -> bool:
     """Whether x is feasible, and the ray keeps it so while the cost falls."""
     A, low, high, lower, upper = as_rows(problem)
     ray = np.asarray(certificate.x)
@@ -78,7 +82,7 @@ def proves_unbounded(problem, certificate, x):
     return bool(gain > 0 and leak <= 1e-6 * gain and violation(problem, x) <= 1e-7)
 
 
-def arguments(lp):
+def arguments(lp: LP) -> Problem:
     """An `LP` as the dict of a minimisation."""
     names = ("A_eq", "b_eq", "A_ub", "b_ub", "b_lb", "lower", "upper")
     return {"c": -lp.c if lp.maximize else lp.c} | {name: getattr(lp, name) for name in names}

@@ -23,7 +23,6 @@ from jaxlp._cli.main import _METHODS
 
 def score(path: Path, expected: dict[str, str], method: Any = None) -> dict[str, Any]:
     lp = jaxlp.read(path)
-    jaxlp.solve(lp, method=method, max_iters=0)  # compiles
     seconds, solution = timed(lambda: jaxlp.solve(lp, method=method))
     status, error = jaxlp.Status(int(solution.status)), None
     right = status.name == expected["status"].upper()
@@ -77,7 +76,10 @@ def main() -> int:
                 f"{s['seconds']:.2f}",
             ]
 
-    print_table(["problem", "size", "status", "iterations", "objective error", "seconds"], rows())
+    print_table(
+        ["problem", "size", "status", "iterations", "objective error", "seconds, with compiling"],
+        rows(),
+    )
     right = sum(s["right"] for s in scores)
     print(f"\n{right} of {len(scores)} right; peak memory {peak_bytes() / 1e9:.1f} GB")
     if optimal := [s["nit"] for s in scores if s["status"] == jaxlp.Status.OPTIMAL]:

@@ -229,7 +229,7 @@ def with_daqp(batch: Batch, warm: bool) -> Run:
 
 
 def with_manylp(batch: Batch) -> Run:
-    """For a shared A and c. Each call starts with no bases known, and reuses those that it finds."""
+    """For a shared A and c. Each call starts with no bases known, and reuses those it finds."""
     import manylp
 
     first, b = completed(batch.instance(0)), batch.varying["b_eq"]

@@ -104,7 +104,7 @@ class Scorer:
     def perturbed_fenchel_young(
         self, c_pred: Any, count: int, noise: Callable[[Any, tuple[int, ...]], Any]
     ) -> Any:
-        """The solutions are the samples' exact gradients, so no score-function estimate is needed."""
+        """The solutions are the samples' exact gradients, so no score function is needed."""
         if count < 1:
             raise ValueError(f"num_samples is {count}; expected at least 1")
         c_pred, xp = self._prediction(c_pred), self.library.xp

@@ -1,8 +1,8 @@
 """Losses for decision-focused learning: how good is a predicted cost vector for deciding?
 
 Each takes the prediction and an `LP` whose `c` is the true cost, respects `maximize`, and returns
-a scalar, or with leading batch axes one for each instance. `x_true`, a solution of that LP or its `Solution`, saves one
-solve a call. Other keywords go to `solve`.
+a scalar, or one for each instance along any leading axes. `x_true`, a solution of that LP or its
+`Solution`, saves one solve a call. Other keywords go to `solve`.
 
 An instance that cannot be solved has a gradient of 0. Its value is +inf if the prediction makes the
 problem unbounded, and otherwise NaN, unless `failed` gives another; `throw=True` raises instead.

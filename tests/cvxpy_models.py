@@ -59,7 +59,7 @@ def structured(rng):
         _parameter(noise + noise.T, symmetric=True),
         _parameter(np.diag(rng.uniform(1, 2, 3)), diag=True),
     )
-    rows = [S >= -1, S <= 1 + cap, cp.diag(D) == 2 * cp.diag(S)]
+    rows = [S >= -1, 1 + cap >= S, cp.diag(D) == 2 * cp.diag(S)]
     return cp.Problem(cp.Minimize(cp.sum(cp.multiply(cost, S))), rows), [cost, cap], [S, D]
 
 

@@ -5,6 +5,7 @@ import pytest
 from support import ROOT
 
 import jaxlp
+import jaxlp.cvxpy
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -17,6 +18,8 @@ def snippets(page):
 def test_snippets_print_what_their_comments_say(page, capsys, monkeypatch, x64_off):
     monkeypatch.chdir(ROOT)
     code = "\n".join(snippets(page))
+    if "import torch" in code:
+        pytest.importorskip("torch", reason="PyTorch is not installed")
     exec(compile(code, str(page), "exec"), {})
     printed = capsys.readouterr().out.splitlines()
     assert printed and set(re.findall(r"^print\(.*  # (.*)", code, re.MULTILINE)) <= set(printed)
@@ -31,7 +34,7 @@ def test_links_lead_somewhere():
                 assert f"# {anchor.replace('-', ' ')}\n" in target.read_text("utf-8").lower()
 
 
-@pytest.mark.parametrize("module", [jaxlp, jaxlp.steps, jaxlp.losses, jaxlp.plot])
+@pytest.mark.parametrize("module", [jaxlp, jaxlp.steps, jaxlp.losses, jaxlp.plot, jaxlp.cvxpy])
 def test_every_public_name_is_documented(module):
     reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     for name in module.__all__:

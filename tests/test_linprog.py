@@ -13,16 +13,16 @@ import jaxlp
 
 C, A, B = [-1.0, -2.0], [[1.0, 1.0]], [3.0]
 # docs/from-your-tool.md gives the reasons.
-PRESOLVE_COUNTS = "bounds_fixed empty_constraint_2 infeasible_inequality_bounds singleton_row_eq_1 singleton_row_ub_1 zero_row_3 zero_row_4"
 KNOWN_DIFFERENCES = {
-    f"test_{name}"
-    for name in ("callback", "integrality_without_highs", "bug_8973_2", *PRESOLVE_COUNTS.split())
+    *("test_callback", "test_integrality_without_highs", "test_bug_8973_2"),
+    *("test_bounds_fixed", "test_empty_constraint_2", "test_infeasible_inequality_bounds"),
+    *("test_singleton_row_eq_1", "test_singleton_row_ub_1", "test_zero_row_3", "test_zero_row_4"),
 }
 SCIPY_TESTS = [name for name in vars(scipy_suite.LinprogCommonTests) if name.startswith("test")]
 
 
 class Suite(scipy_suite.LinprogCommonTests):
-    method, options = "highs", {}  # noqa: RUF012
+    method, options = "highs", {}
 
 
 @pytest.mark.filterwarnings("ignore")

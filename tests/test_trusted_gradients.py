@@ -1,4 +1,4 @@
-"""A derivative is as good as its status: it keeps the rows, scales with b, and stays on its face."""
+"""Every derivative keeps the rows, scales with b, and stays on its face."""
 
 import jax
 import numpy as np

@@ -62,7 +62,7 @@ def solve_batch(
 def _count(name: str, value: Any) -> int | None:
     if value is not None and not (isinstance(value, numbers.Integral) and int(value) > 0):
         raise ValueError(f"{name} is {value!r}; expected a positive integer")
-    return value and int(value)
+    return None if value is None else int(value)
 
 
 def _mesh(devices: Any) -> Mesh | None:

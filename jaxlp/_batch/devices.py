@@ -59,7 +59,7 @@ def _laid_out(job: Job) -> tuple[Job, tuple[Axes, ...], tuple[int, ...]]:
         shared = tuple(i for i, size in enumerate(shape) if size != batch[first + i])
         axes.append(tuple(first + i for i in range(len(shape)) if i not in shared))
         leaves[k] = leaves[k].squeeze(shared) if shared else leaves[k]
-    return tree.unflatten(leaves), tuple(axes), batch
+    return jax.tree.unflatten(tree, leaves), tuple(axes), batch
 
 
 def _along_longest(mesh: Mesh, batch: tuple[int, ...]) -> _Placement:
@@ -105,7 +105,7 @@ def _on_mesh(
             for a, s in zip(leaves, specs, strict=True)
         ]
     solution = jax.shard_map(
-        lambda *own: run_job(tree.unflatten(own), axes, schedule)[0],
+        lambda *own: run_job(jax.tree.unflatten(tree, own), axes, schedule)[0],
         mesh=mesh,
         in_specs=tuple(specs),
         out_specs=PartitionSpec(*spec),

@@ -31,7 +31,7 @@ class _Search(NamedTuple):
     best: Array
     energy: Array
     error: Array
-    count: Array
+    passes: Array
 
 
 def refined(A: Constraints, solve: Solve, row: Array, goal: Array) -> Solve:
@@ -45,21 +45,21 @@ def refined(A: Constraints, solve: Solve, row: Array, goal: Array) -> Solve:
         size = len(dual)
 
         def improve(search: _Search) -> _Search:
-            first = search.count == 0
+            first = search.passes == 0
             gradient = jnp.concatenate(solve(search.defect, jnp.where(first, dual, 0)))
             energy = dot(search.defect, gradient[size:])
-            step = gradient + jnp.where(search.count > 1, energy / search.energy, 0) * search.step
+            step = gradient + jnp.where(search.passes > 1, energy / search.energy, 0) * search.step
             response = A.matvec(step[:size])
             length = jnp.where(first, 1, energy / dot(step[size:], response))
             current, defect = search.current + length * step, search.defect - length * response
             error = norm(row * defect)
             better = first | ((search.error > goal) & (error < _IMPROVED * search.error))
             best, error = select(better, (current, error), (search.best, search.error))
-            return _Search(current, defect, step, best, energy, error, search.count + 1)
+            return _Search(current, defect, step, best, energy, error, search.passes + 1)
 
         def unfinished(search: _Search) -> Array:
-            wanting = (search.error > goal) & (search.count <= _MOST_REFINEMENTS)
-            return ((search.count == 0) | wanting).any()
+            wanting = (search.error > goal) & (search.passes <= _MOST_REFINEMENTS)
+            return ((search.passes == 0) | wanting).any()
 
         zeros, unset = jnp.zeros_like(join(dual, primal)), jnp.zeros_like(goal)
         first = _Search(zeros, primal, zeros, zeros, unset, unset, unset)
@@ -79,7 +79,7 @@ def _in_chosen_lanes(
         return jax.tree.map(lambda s: jnp.zeros((*lanes, *s.shape), s.dtype), blank)
 
     def apply(wanted: Array, *own: Array) -> Any:
-        return lax.cond(wanted, lambda: function(*tree.unflatten(own)), zeros)
+        return lax.cond(wanted, lambda: function(*jax.tree.unflatten(tree, own)), zeros)
 
     if len(chosen) == 1:
         return each_lane(apply, chosen, *leaves, wide=wide)

@@ -1,7 +1,7 @@
 """The careful tier's attempts, in order. A lane skips those that its findings make pointless.
 
 Each is a run of the same loop: on the problem itself, on the problem without its cost, which ends
-in a feasible point or a Farkas ray, or on its cone of directions, which ends in a ray if there is one.
+in a feasible point or a Farkas ray, or on its cone of directions, which may end in a ray.
 """
 
 from __future__ import annotations

@@ -128,8 +128,8 @@ def project(
             [(primal, None), (None, dual), (form.A.matvec(old.probe), None)]
         )
         primal_size, dual_size, moved, cause = sums_and_peaks([], [
-            jnp.abs(a) for a in
-            (scales.row * primal, scales.column * dual, dz / scales.column, multipliers / scales.row)
+            jnp.abs(scales.row * primal), jnp.abs(scales.column * dual),
+            jnp.abs(dz / scales.column), jnp.abs(multipliers / scales.row),
         ])  # fmt: skip
         error = primal_size / scales.primal + dual_size / scales.dual
         return _Projection(old.z + dz, old.u + du, old.probe - dprobe, moved / cause, error)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -33,7 +33,7 @@ class Findings(NamedTuple):
     cheapest: Array  # the cost of the best feasible point
     farkas: Array
     ray: Array
-    pins: Array | None  # when smoothing, a partition of the variables that no feasible point moves
+    pins: Any  # when smoothing, a partition of the variables that no feasible point moves
     passed: Array  # the best answer meets the tolerance
     sharp: Array
     doubtful: Array  # some answer would pass, if the problem were known to be feasible

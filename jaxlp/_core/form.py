@@ -59,12 +59,12 @@ def plan_of(data: Data) -> Plan:
 
 def constraints(plan: Plan, blocks: tuple[Any, Any], dtype: Any, wide: bool) -> Constraints:
     """Ā from A_eq and A_ub, whose values carry lanes."""
-    parts = [
+    parts: list[tuple[Any, Any]] = [
         (b.values.astype(dtype), b.pattern) if isinstance(b, Sparse) else (b.astype(dtype), None)
         for b in blocks
         if b is not None
     ]
-    no_rows = [(jnp.zeros((0, plan.columns, 1), dtype), None)]
+    no_rows: list[tuple[Any, Any]] = [(jnp.zeros((0, plan.columns, 1), dtype), None)]
     return Constraints(plan.gram(parts or no_rows, wide), plan, wide)
 
 
@@ -211,7 +211,7 @@ def working_form(data: Data, A: Constraints, bounds: Bounds) -> Form:
     c, b, lower, upper = (
         stored(a) if a.shape[-1] > 1 else a for a in _vectors(data, A.plan, bounds)
     )
-    nowhere = np.zeros((len(c), 1), bool)
+    nowhere: Any = np.zeros((len(c), 1), bool)
     if bounds.all_present:
         limits = (lower, upper)[: 1 + bounds.two_sided]
         return Form(A, c, b, limits, (~nowhere,) * len(limits), nowhere)

@@ -32,8 +32,8 @@ from jaxlp._solution import Certificate, Solution, Status
 
 Operands = tuple[Data, Any, Controls]  # and the smoothing, or None
 
-# A float32 iterate is centred again at this multiple of its gap, and no lower than float32 resolves.
-_RESUMED_GAP, _LEAST_RESUMED_LEVEL = 1.0, 1e-10
+# A float32 iterate is centred again at its own gap, but no lower than float32 resolves.
+_LEAST_RESUMED_LEVEL = 1e-10
 
 
 class Result(NamedTuple):
@@ -178,7 +178,7 @@ class SolveKernel:
         x, u, level = (
             a.astype(self.dtype) for a in (handed.x, join(handed.u_eq, handed.u_ub), handed.gap)
         )
-        level = jnp.maximum(_RESUMED_GAP * level, _LEAST_RESUMED_LEVEL)
+        level = jnp.maximum(level, _LEAST_RESUMED_LEVEL)
         units = (scales.z_unit(), scales.v_unit())
         point = centred_start(form, completed(form, x), self.sign * u, units, level)
         return Opening(point, jnp.where(near, handed.nit, 0), near)
@@ -193,7 +193,7 @@ class SolveKernel:
         return Opening(point, jnp.zeros(1, jnp.int32), iterates, partition)
 
     def _result(self, task: Task, outcome: Outcome) -> Result:
-        status, answer, (partition, spread_, gaps) = (
+        status, answer, (partition, root_weights, gaps) = (
             outcome.status,
             outcome.answer,
             outcome.linearisation,
@@ -217,18 +217,26 @@ class SolveKernel:
             fun = jnp.where(ended(code), value, fun)
         farkas = jnp.where(ended(Status.INFEASIBLE), outcome.farkas, jnp.zeros_like(u))
         has_ray = ended(Status.UNBOUNDED, Status.NO_CENTRAL_POINT)
+        ray = jnp.where(has_ray, outcome.ray, jnp.zeros_like(v[:n]))
+        primal_residual, dual_residual, gap = answer.residuals
         solution = Solution(
-            jnp.clip(answer.z[:n], -top, top),
-            *(sign * fun, status, outcome.nit, u[:m_eq], u[m_eq:], sign * v[:n], *answer.residuals),
-            Certificate(
-                farkas[:m_eq], farkas[m_eq:], jnp.where(has_ray, outcome.ray, jnp.zeros_like(v[:n]))
-            ),
-            answer.vertex & optimal,
+            x=jnp.clip(answer.z[:n], -top, top),
+            fun=sign * fun,
+            status=status,
+            nit=outcome.nit,
+            u_eq=u[:m_eq],
+            u_ub=u[m_eq:],
+            v=sign * v[:n],
+            primal_residual=primal_residual,
+            dual_residual=dual_residual,
+            gap=gap,
+            certificate=Certificate(farkas[:m_eq], farkas[m_eq:], ray),
+            vertex=answer.vertex & optimal,
         )
         # A fixed variable follows whichever bound its reduced cost presses on.
         partition = jnp.where(task.form.fixed, jnp.where(v >= 0, 1, -1), partition)
         linearisation = jax.tree.map(
-            lambda a: jnp.where(optimal, a, 0), Linearisation(partition, spread_, gaps)
+            lambda a: jnp.where(optimal, a, 0), Linearisation(partition, root_weights, gaps)
         )
         record = outcome.record and outcome.record._replace(
             objective=sign * (outcome.record.objective + task.data.offset),

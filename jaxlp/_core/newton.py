@@ -91,7 +91,9 @@ class Newton:
         def shrinkage(values: tuple[Array, ...], changes: tuple[Array, ...]) -> Array:
             pairs = zip(values, changes, strict=True)
             rates = [jnp.where(a > 0, -da * (1 / a), 0) for a, da in pairs]
-            return rates[0] if len(rates) == 1 else jnp.where(rates[0] > rates[1], *rates)
+            return (
+                rates[0] if len(rates) == 1 else jnp.where(rates[0] > rates[1], rates[0], rates[1])
+            )
 
         def products(primal: Point, dual: Point) -> Array:
             return total(a * b for a, b in zip(primal.gaps, dual.duals, strict=True))

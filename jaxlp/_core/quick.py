@@ -141,7 +141,7 @@ def _given(task: Task) -> tuple[Array, Array]:
 
 
 def find_vertex(task: Task) -> Outcome:
-    """Iterates in float32 until the indicator names a basis, and takes the exact step from there."""
+    """Iterates in float32 until the indicator names a basis, then takes the exact step."""
     rough, running = task.astype(jnp.float32), task.status == PENDING
 
     def named_from(start: Point, running: Array) -> tuple[_Ending, tuple[Array, Array], Array]:

@@ -38,7 +38,7 @@ _NEGLIGIBLE_SHARE, _NEGLIGIBLE_ROUNDINGS = 1e-3, 10
 _DEFECT_OF_RESIDUAL, _DEFECT_OF_MERIT, _MOST_DEFECT = 0.1, 1e-3, 1e-5
 # Residuals above these suggest that the problem is infeasible, or that z is growing along a ray.
 _SEEMS_INFEASIBLE, _SEEMS_UNBOUNDED = 1e-4, 1e-3
-# A step has missed if it removes less than this share of what it should, from a residual that matters.
+# A step has missed if it removes less than this share of its due from a residual that matters.
 _LEAST_FALL, _NOTICED = 0.1, 100.0
 # The loop returns for a review after so many idle iterations.
 _IDLE_BEFORE_REVIEW = 2
@@ -107,7 +107,9 @@ def careful_parts(task: Task, form: Form, attempt: Attempt, target: Any, anywher
         )
         if task.pivots:
             noise = precision.eps * form.row_terms(state.point.z) / jnp.sqrt(weights.mean_gap)
-            solve = pivoted_where(pivoted & state.running, form.A, d, weights.capped, noise, solve)
+            solve = pivoted_where(
+                pivoted & state.running, form.A, d, jnp.asarray(weights.capped), noise, solve
+            )
         return Newton(
             form, state.point, state.residuals, state.nit, System(solve, compact=not form.A.wide)
         )

@@ -43,10 +43,13 @@ def stand_in(kernel: SolveKernel, operands: Operands) -> StandIn | None:
 
     padded = Data(
         sign * filled(0, (columns,), data.c),
-        *(None, None, filled(0, shape, data.A_eq, data.A_ub)),
+        None,
+        None,
+        filled(0, shape, data.A_eq, data.A_ub),
         filled(np.inf, (rows,), data.b_eq, data.b_ub),
         filled(-np.inf, (rows,), data.b_eq, data.b_lb),
-        *(filled(0, (columns,), bound) for bound in (data.lower, data.upper)),
+        filled(0, (columns,), data.lower),
+        filled(0, (columns,), data.upper),
         sign * np.asarray(data.offset),
     )
     if controls.init is not None:

@@ -51,7 +51,7 @@ def gram_solver(
     """A weight of zero holds its variable still.
 
     Args:
-        give: the weight of a further slack on each row that has none to move, which is left out of dz.
+        give: the weight of a further slack, left out of dz, on each row that has none to move.
         penalty: `STIFF` or `SOFT`, or None if every row is sure to have a slack or some give.
         passes: by columns, the first loses du to cancellation in the stiff rows.
     """
@@ -61,7 +61,7 @@ def gram_solver(
         return _by_columns(A, d, e, pivots, penalty, passes)
     solve_gram = A.A.factor(d[: A.plan.columns], e, pivots)
 
-    def solve(primal: Array | None, dual: Array | None) -> tuple[Array, Array]:
+    def solve(primal: Any, dual: Any) -> tuple[Array, Array]:
         if dual is None:
             du = solve_gram(primal)
             return d * A.rmatvec(du), du

@@ -18,7 +18,7 @@ from jaxlp._core.scaling import Scales
 from jaxlp._lanes.ops import stored, total
 from jaxlp._lanes.reductions import largest, norm, sums_and_peaks
 
-# Rounding in a huge z may reach so many tolerances of a row's unit before it could hide a violation.
+# Beyond so many tolerances of a row's unit, rounding in a huge z could hide a violation.
 _BLIND = 100.0
 # A bound this many times farther away than z is large cannot account for a reduced cost.
 _REMOTE = 1e3

@@ -66,7 +66,7 @@ def _tangent_rule(setting: Setting, primals: Any, tangents: Any) -> tuple[Result
         shapes,
         schedule,
     )
-    *fields, gaps = values_tree.unflatten(changes)
+    *fields, gaps = jax.tree.unflatten(values_tree, changes)
     return result, zeros._replace(
         solution=dataclasses.replace(
             zeros.solution, **dict(zip(DIFFERENTIABLE, fields, strict=True))

@@ -37,7 +37,8 @@ def expanded(raw: bytes) -> bytes:
         raise ValueError(f"the {name} data is truncated or corrupt ({error})") from None
     if size > MOST_EXPANDED_BYTES:
         raise ValueError(
-            f"the file expands past the limit of {MOST_EXPANDED_BYTES // 2**20} MiB; to read it anyway, decompress it first"
+            f"the file expands past the limit of {MOST_EXPANDED_BYTES // 2**20} MiB; "
+            "to read it anyway, decompress it first"
         )
     return b"".join(blocks)
 

@@ -64,7 +64,7 @@ class _Reader:
         return draft
 
     def _heading(self) -> tuple[str, int] | None:
-        """The section that starts here, and the tokens in its name. A variable may have that name."""
+        """The section that starts here, and its length in tokens. A variable may share its name."""
         peek = self.tokens.peek
         if peek().text.lower() not in _FIRST_WORDS:
             return None

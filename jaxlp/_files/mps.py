@@ -206,7 +206,8 @@ class _Reader:
         if bare := sorted(draft.integers - draft.lower.keys() - draft.upper.keys()):
             draft.upper |= dict.fromkeys(bare, 1.0)
             draft.notes.append(
-                f"with no bounds stated, integer {listed(bare)} is read as lying between 0 and 1; readers differ"
+                f"with no bounds stated, integer {listed(bare)} is read as lying between 0 and 1; "
+                "readers differ"
             )
 
 

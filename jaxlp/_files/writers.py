@@ -25,15 +25,15 @@ def apply_mps_conventions(draft: Draft, text: str, has_sense: bool) -> None:
     if has_sense:
         return
     if re.search(r"(?im)^\* ?SENSE: ?max", head):
-        # PuLP 3 leaves the costs as they are, and prints exponents as Python does. PuLP 4 negates them.
+        # PuLP 3 keeps the costs, and prints two-digit exponents. PuLP 4 negates the costs.
         draft.maximize = re.search(r"\d\.\d{12}e[+-]\d\d", text) is not None and not re.search(
             r"\d\.\d{12}e(\d|-\d\b)", text
         )
         draft.notes.append(
-            "only a comment says to maximise; the file is read as PuLP 3 means it, as a maximisation"
+            "only a comment says to maximise; that is followed, as PuLP 3 means it"
             if draft.maximize
             else "a comment says to maximise, but there is no OBJSENSE section, so the costs are "
-            "minimised. PuLP 4 has negated them: then x is right, and the objective has the other sign"
+            "minimised. PuLP 4 has negated them: then x is right, and so is −objective"
         )
     elif re.search(r"(?m)^\* Format: +(Free|Fixed) MPS", head) and re.search(
         r"(?m)^\* Non-zeros:", head
@@ -57,7 +57,8 @@ def apply_lp_conventions(draft: Draft, text: str) -> None:
         if unbounded := [name for name in draft.upper if name not in draft.lower]:
             draft.lower |= dict.fromkeys(unbounded, -math.inf)
             draft.notes.append(
-                f"{listed(unbounded)} is read as OR-Tools means it, with no lower bound; other readers take 0"
+                f"{listed(unbounded)} is read as OR-Tools means it, with no lower bound; "
+                "other readers take 0"
             )
     elif negative := draft.negative_uppers():
         draft.notes.append(

@@ -15,7 +15,7 @@ Solve = Callable[[Array], Array]
 class Pivots(enum.Enum):
     """What a factor does about a row of M that depends on earlier ones."""
 
-    # The diagonal grows by `relative_shift`, so an r outside the range of M gives a long null vector.
+    # The diagonal grows by `relative_shift`, so an r outside its range gives a long null vector.
     SHIFT = enum.auto()
     # For speed: in float32 the least shift, and on an accelerator no second try. It may give NaN.
     BOLD = enum.auto()

@@ -24,8 +24,9 @@ if hasattr(os, "register_at_fork"):
 def refuse_forked_process() -> None:
     if _forked_from_jax:
         raise RuntimeError(
-            "this process was forked from one that had started JAX, and would hang. Solve in the main "
-            'process, or start workers by "spawn", as in DataLoader(multiprocessing_context="spawn")'
+            "this process was forked from one that had started JAX, and would hang. Solve in the "
+            'main process, or start workers by "spawn", as in '
+            'DataLoader(multiprocessing_context="spawn")'
         )
 
 

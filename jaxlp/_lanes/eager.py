@@ -26,7 +26,7 @@ from jaxlp._lanes.tiers import Call, Tiling, in_tiles
 _CHUNK_SECONDS = 4e-3
 # A batch is cut up, for other cores to take part, down to chunks of this much work.
 _LEAST_CHUNK_SECONDS, _MOST_SHARES = 5e-4, 16
-# Unoptimised code is several times slower, so the optimiser has paid for itself after this much work.
+# Unoptimised code is about 20 times slower, so this much work repays the optimiser.
 REPAYING_SECONDS = 0.25
 # The careful tier takes so many times longer to compile. Any call counts for at least so much work.
 _CAREFUL_SIZE, _CALL_SECONDS = 3, 5e-4

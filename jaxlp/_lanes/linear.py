@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -60,12 +59,12 @@ class _Transpose:
     def tiling(self) -> Tiling:
         return self.forward.tiling
 
-    def __call__(self, fixed: Sequence[Array], cotangents: Sequence[Array]) -> Sequence[Array]:
-        def used_results(*linear: Array) -> list[Array]:
-            results = self.forward(fixed, linear)
+    def __call__(self, fixed: Sequence[Array], linear: Sequence[Array]) -> Sequence[Array]:
+        def used_results(*tangents: Array) -> list[Array]:
+            results = self.forward(fixed, tangents)
             return [results[k] for k in self.used]
 
-        return jax.linear_transpose(used_results, *self.inputs)(list(cotangents))
+        return jax.linear_transpose(used_results, *self.inputs)(list(linear))
 
 
 class _Call(NamedTuple):
@@ -173,7 +172,7 @@ def _compiled(*arrays: Array, call: _Call, schedule: Schedule) -> Any:
 
 def _run_now(*arrays: Any, call: _Call, schedule: Schedule) -> list[Any]:
     batch = batch_shape(arrays, call.axes)
-    if accelerated() or not (on_this_host(arrays, call.axes) and math.prod(batch)):
+    if accelerated() or 0 in batch or not on_this_host(arrays, call.axes):
         with running():
             return _compiled(*arrays, call=call, schedule=schedule)
     flat = call._replace(axes=tuple((0,) * bool(own) for own in call.axes), result_axes=())

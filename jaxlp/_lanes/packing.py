@@ -29,9 +29,12 @@ def _packer(example: Tree) -> tuple[Callable[[Tree], Any], Callable[[Any], Tree]
     def unpack(packed: Any) -> Tree:
         rows, others = packed
         own = {k: lax.index_in_dim(rows, row, keepdims=False) for row, k in enumerate(scalars)}
-        return tree.unflatten(
-            own[k].astype(leaves[k].dtype) if leaf is None else leaf
-            for k, leaf in enumerate(others)
+        return jax.tree.unflatten(
+            tree,
+            [
+                own[k].astype(leaves[k].dtype) if leaf is None else leaf
+                for k, leaf in enumerate(others)
+            ],
         )
 
     return pack, unpack

@@ -48,6 +48,8 @@ class StandIn(NamedTuple):
 class Kernel(Protocol):
     """A hashable computation on lanes. `wide` asks for the accelerator's routines."""
 
+    def __hash__(self) -> int: ...
+
     @property
     def dtype(self) -> Any:
         """The precision that it computes in."""

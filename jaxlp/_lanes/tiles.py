@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import math
 from typing import Any
 
 import jax
@@ -97,7 +96,7 @@ def _compiled(*arrays: jax.Array, call: Call, schedule: Schedule) -> Any:
 
 
 def _run_now(*arrays: jax.Array, call: Call, schedule: Schedule, **_: Any) -> Any:
-    if on_this_host(arrays, call.axes) and math.prod(batch_shape(arrays, call.axes)):
+    if on_this_host(arrays, call.axes) and 0 not in batch_shape(arrays, call.axes):
         return both_tiers_eagerly(arrays, call, schedule)
     with running():
         return _compiled(*arrays, call=call, schedule=dataclasses.replace(schedule, advance=None))

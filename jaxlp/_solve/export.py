@@ -30,6 +30,6 @@ def register_serialisations() -> None:
         jax.export.register_pytree_node_serialization(
             kind,
             serialized_name=f"jaxlp.{kind.__name__}",
-            serialize_auxdata=lambda static, encode=encode: json.dumps(encode(static)).encode(),  # type: ignore[misc]
-            deserialize_auxdata=lambda text, decode=decode: decode(json.loads(bytes(text))),  # type: ignore[misc]
+            serialize_auxdata=lambda static, encode=encode: json.dumps(encode(static)).encode(),
+            deserialize_auxdata=lambda text, decode=decode: decode(json.loads(bytes(text))),
         )

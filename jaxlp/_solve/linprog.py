@@ -26,9 +26,10 @@ _TOLERANCES = (
 )
 _DEFAULT_TOLERANCE = 1e-8
 # These steer SciPy's own algorithms, and have no bearing on the answer.
-_STEERING = frozenset(
-    "presolve autoscale rr rr_method bland alpha0 beta sparse lstsq sym_pos cholesky pc ip "
-    "permc_spec maxupdate mast pivot simplex_dual_edge_weight_strategy mip_rel_gap mip_max_nodes".split()
+_STEERING = (
+    *("presolve", "autoscale", "rr", "rr_method", "bland", "alpha0", "beta", "sparse", "lstsq"),
+    *("sym_pos", "cholesky", "pc", "ip", "permc_spec", "maxupdate", "mast", "pivot"),
+    *("simplex_dual_edge_weight_strategy", "mip_rel_gap", "mip_max_nodes"),
 )
 
 

@@ -117,12 +117,12 @@ def run_job(
 ) -> tuple[Solution, Record | None]:
     """`axes` are those of each leaf, for a job that is a batch."""
     leaves, tree = jax.tree.flatten(job)
-    tagged = tree.unflatten(map(_Tagged, leaves, axes or [()] * len(leaves)))
+    tagged = jax.tree.unflatten(tree, map(_Tagged, leaves, axes or [()] * len(leaves)))
 
     def run(kernel: SolveKernel, operands: Any, schedule: Schedule | None) -> Result:
         leaves, tree = jax.tree.flatten(operands)
         setting = Setting(kernel, tuple(leaf.axes for leaf in leaves), schedule or Schedule())
-        operands = tree.unflatten([leaf.array for leaf in leaves])
+        operands = jax.tree.unflatten(tree, [leaf.array for leaf in leaves])
         return (
             differentiable_solve(setting, operands)
             if is_traced(operands)

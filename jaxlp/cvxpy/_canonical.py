@@ -1,4 +1,4 @@
-"""CVXPY's affine maps from parameters to data. They are not public, so only this file reads them."""
+"""CVXPY's affine maps from parameters to data. They are not public: only this file reads them."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ class _Canonicaliser(Solver):
 
 
 def _expansion(leaf: Any, stored: Any) -> Any:
-    """The matrix from what CVXPY stores of a leaf, such as one triangle, to its entries in C order."""
+    """The matrix from what CVXPY stores of a leaf, such as a triangle, to its C-order entries."""
     numbers: Any = np.arange(1.0, stored.size + 1)
     if stored.shape == leaf.shape and stored.id == leaf.id:
         numbers = numbers.reshape(leaf.shape, order="F")

@@ -22,7 +22,7 @@ from jaxlp.cvxpy._program import Program
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class LayerResult:
-    """What a layer returns: the `variables` in their own shapes, the objective `fun`, and `status`."""
+    """A layer's `variables` in their own shapes, its objective `fun`, and its `status`."""
 
     variables: tuple[Any, ...]
     fun: Any

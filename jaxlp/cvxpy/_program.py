@@ -32,9 +32,7 @@ def _check(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) ->
         ids = [getattr(leaf, "id", None) for leaf in given]
         for leaf, key in zip(given, ids, strict=True):
             if key not in {known.id for known in own} or ids.count(key) > 1:
-                raise ValueError(
-                    f"{name} holds {leaf}, which is there twice, or is not one of the problem's {name}"
-                )
+                raise ValueError(f"{name} holds {leaf}, twice or from outside the problem")
     if lacking := [
         p.name() for p in problem.parameters() if p.id not in {given.id for given in parameters}
     ]:
@@ -72,7 +70,7 @@ def _with_bounds_taken_out(form: Canonical, sides: Any) -> tuple[np.ndarray, Any
         keeping = scipy.sparse.csr_array((np.ones(len(unchanged)), (unchanged, unchanged)), (n, n))
         bounds.append(keeping @ old + solving @ sides)
         kept[rows] = False
-    return kept, *bounds  # type: ignore[return-value]
+    return kept, *bounds
 
 
 class Program:
@@ -124,7 +122,8 @@ class Program:
         for parameter, value in zip(self.parameters, values, strict=True):
             if tuple(value.shape[max(value.ndim - parameter.ndim, 0) :]) != parameter.shape:
                 raise ValueError(
-                    f"the value of {parameter.name()} has shape {tuple(value.shape)}; expected {parameter.shape}"
+                    f"the value of {parameter.name()} has shape {tuple(value.shape)}; "
+                    f"expected {parameter.shape}"
                 )
             sign = parameter.is_nonneg() - parameter.is_nonpos()  # CVXPY's reduction may rest on it
             if sign and (readable := on_host(value)) is not None and (sign * readable < 0).any():

@@ -42,7 +42,7 @@ class Solver(ConicSolver):
 
     def cite(self, data: Any) -> str:
         """The method's source."""
-        return "Evtushenko, Zhadan and Cherenkov, The use of Newton's method for linear programming, 1995"
+        return "Evtushenko et al., The use of Newton's method for linear programming, 1995"
 
     def solve_via_data(
         self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None

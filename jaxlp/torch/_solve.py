@@ -28,7 +28,7 @@ def _with_static_pattern(value: Any) -> Any:
     entries = value.to_sparse().coalesce()
     if entries.ndim != 2 or entries.dense_dim():
         return entries.to_dense()
-    return Sparse(entries.values(), Pattern(*entries.indices().tolist(), tuple(entries.shape)))  # type: ignore[call-arg, arg-type]
+    return Sparse(entries.values(), Pattern(*entries.indices().tolist(), tuple(entries.shape)))  # type: ignore[call-arg]
 
 
 def result_type(tensors: list[torch.Tensor]) -> tuple[torch.dtype, torch.device]:
@@ -60,7 +60,9 @@ def solve(c: Any, **arguments: Any) -> Solution:
 
     def function(*arrays: Any) -> list[Any]:
         own = dict(zip(places, arrays, strict=True))
-        problem, options = tree.unflatten([own.get(k, leaf) for k, leaf in enumerate(others)])
+        problem, options = jax.tree.unflatten(
+            tree, [own.get(k, leaf) for k, leaf in enumerate(others)]
+        )
         lp = LP(**problem)
         found = (
             solve_batch(lp, **options) if not options.get("verbose") else solve_one(lp, **options)
@@ -77,11 +79,11 @@ def solve(c: Any, **arguments: Any) -> Solution:
         r.to(device, dtype if r.is_floating_point() else r.dtype) for r in results
     )
     named: dict[str, Any] = dict(zip((*DIFFERENTIABLE, *_OTHER_FIELDS), fields, strict=True))
-    return Solution(**named, certificate=Certificate(u_eq, u_ub, x))  # type: ignore[arg-type]
+    return Solution(**named, certificate=Certificate(u_eq, u_ub, x))
 
 
 def sparse_product(linear: Any, vectors: torch.Tensor, values: Any = None) -> torch.Tensor:
-    """A matrix in COO form, or its pattern with other `values`, times vectors along the last axis."""
+    """A matrix in COO form, or its pattern with `values`, times vectors along the last axis."""
     rows, columns = (
         torch.as_tensor(np.asarray(i, np.int64), device=vectors.device)
         for i in (linear.row, linear.col)
