@@ -75,6 +75,7 @@ def contenders(batch: Batch, args: argparse.Namespace) -> list[Contender]:
             peer.needs_shared_costs and (len(batch) < 2 or np.ptp(batch.varying["c"], axis=0).any())
         ):
             continue
+        importlib.import_module(peer.package)  # not under jit, where its globals would be traced
         part = typed if peer.in_jax else batch
         if not peer.in_jax or jax.default_backend() == "cpu":
             part = part.head(max(int(share * len(batch)), 4))
