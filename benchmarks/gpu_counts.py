@@ -74,6 +74,7 @@ def main() -> None:
             if importlib.util.find_spec(peer.package) and peer.share(
                 *families.make(family, 1).shape
             ):
+                importlib.import_module(peer.package)  # not under jit
                 yield [name, *counts(family, size, _PEERS[name], False)]
         jax.clear_caches()
 

@@ -49,9 +49,9 @@ class Path:
 def flow(
     lp: LP, x0: Any, u0: Any, ts: Any, *, alpha: Any = 1.0, tau: Any = 1.0, max_steps: int = 4096
 ) -> Path:
-    """Integrates dx/dt = τ·x·(η − 1), du/dt = α·M⁻¹b from (x0, u0) at `ts[0]`. Needs the `flow` extra.
+    """Integrates dx/dt = τ·x·(η − 1), du/dt = α·M⁻¹b from (x0, u0) at `ts[0]`.
 
-    It works under `jit` and `vmap`, in JAX's current default precision.
+    It needs the `flow` extra, and works under `jit` and `vmap`, in JAX's current default precision.
 
     Args:
         lp: a problem in standard form, min cᵀx, A_eq x = b_eq, x ≥ 0, with independent rows.
