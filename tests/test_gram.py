@@ -63,21 +63,24 @@ def test_conformance(back_end, kind, wide, shared):
     size = np.sqrt(np.einsum("iil->il", M)) + ~mask.any(axis=1, keepdims=True)
     e, in_range = rng.uniform(0.1, 1, (m, LANES)) * size**2, np.einsum("ijl,jl->il", M, u / size)
 
-    @jax.jit
-    def run(A, x, u, d, e):
-        gram = dense_gram(A, wide) if back_end == "dense" else SparseGram(A[mask], pattern, wide)
-        products = (
-            gram.matvec(x),
-            gram.rmatvec(u),
-            gram.transpose().matvec(u),
-            gram.map_entries(abs).matvec(x),
-        )
-        singular = [
-            gram.factor(d, 0 * e, pivots)(in_range) for pivots in (Pivots.SHIFT, Pivots.DROP)
-        ]
-        return products, gram.factor(d, e, Pivots.BOLD)(u * size), singular
+    def gram_of(A):
+        return dense_gram(A, wide) if back_end == "dense" else SparseGram(A[mask], pattern, wide)
 
-    (Ax, Atu, transposed, absolute), regular, singular = jax.device_get(run(A, x, u, d, e))
+    @jax.jit
+    def products(A, x, u):
+        gram = gram_of(A)
+        absolute = gram.map_entries(abs).matvec(x)
+        return gram.matvec(x), gram.rmatvec(u), gram.transpose().matvec(u), absolute
+
+    def solved(e, pivots, r):
+        """One at a time: on CPU, two of the accelerator's batched factors at once can deadlock."""
+        return np.asarray(
+            jax.jit(lambda A, d, e, r: gram_of(A).factor(d, e, pivots)(r))(A, d, e, r)
+        )
+
+    Ax, Atu, transposed, absolute = jax.device_get(products(A, x, u))
+    regular = solved(e, Pivots.BOLD, u * size)
+    singular = [solved(0 * e, pivots, in_range) for pivots in (Pivots.SHIFT, Pivots.DROP)]
     np.testing.assert_allclose(Ax, np.einsum("ijl,jl->il", full, x), atol=1e-10)
     np.testing.assert_allclose(absolute, np.einsum("ijl,jl->il", abs(full), x), atol=1e-10)
     np.testing.assert_allclose(
@@ -95,6 +98,20 @@ def test_conformance(back_end, kind, wide, shared):
     if kind == "tail":
         ordering = order_rows(pattern)
         assert len(ordering.levels) and len(ordering.tail) and len(ordering.dense_columns)
+
+
+def test_a_sparse_factor_survives_many_dependent_rows():
+    rng = np.random.default_rng(0)
+    blocks = [np.outer(rng.choice([0.1, 1, 3], 36), rng.uniform(0.1, 1, 100)) for _ in range(10)]
+    A = scipy.sparse.block_diag(blocks).tocoo()
+    r, pattern = A @ rng.normal(size=(1000, 1)), Pattern(A.row, A.col, A.shape)
+
+    @jax.jit
+    def solve(values):
+        gram = SparseGram(values[:, None], pattern, False)
+        return gram.factor(np.ones((1000, 1)), 0 * r, Pivots.SHIFT)(r)
+
+    np.testing.assert_allclose(A @ (A.T @ np.asarray(solve(A.data))), r, atol=1e-11)
 
 
 def test_the_factor_follows_shape_and_sparsity():

@@ -21,7 +21,7 @@ LANEWISE_ORDER = 16
 # calls at once can deadlock.
 _MOST_BATCHED_OPERATIONS = 190_000
 # LAPACK cannot step over a bad pivot, so a failure is retried with a shift so much larger.
-_SHIFT_GROWTH = 8
+SHIFT_GROWTH = 8
 
 
 def each_lane(
@@ -142,7 +142,7 @@ def _factor_stack(
 
     def factor_rows(kept: Array) -> tuple[Array, Array]:
         def retry(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            shift = jnp.where(failed(*state), _SHIFT_GROWTH * state[1], state[1])
+            shift = jnp.where(failed(*state), SHIFT_GROWTH * state[1], state[1])
             return attempt(kept, shift), shift
 
         shift = jnp.full(len(diagonal), least_shift, dtype)

@@ -13,12 +13,12 @@ from jaxlp._gram.dense import dense_gram
 from jaxlp._gram.interface import Gram
 from jaxlp._gram.pattern import Pattern
 from jaxlp._gram.sparse import SparseGram, densified, sum_into
-from jaxlp._lanes.tiers import Tiling
+from jaxlp._lanes.tiers import LANES_IN_A_PASS, Tiling
 
 # Above this share of nonzeros, dense products beat indexed ones.
 _DENSE_SHARE = 0.15
-# XLA unrolls a loop over 32 lanes or fewer into scalar code.
-_FEWEST_LANES, _MOST_LANES = 40, 128
+# XLA unrolls a loop of a single pass into scalar code.
+_FEWEST_LANES, _MOST_LANES = 2 * LANES_IN_A_PASS, 4 * LANES_IN_A_PASS
 _LARGEST_LANE = 4 * 2**20  # bytes
 # Tiles aim at so many bytes. A sparse factor has far more operations, whose overhead wants lanes.
 _DENSE_TILE, _SPARSE_TILE = 2 * 2**20, 4 * 2**20
@@ -128,7 +128,9 @@ def _tilings(plan: Plan, wide: bool) -> tuple[Tiling, Tiling]:
             1, min(careful, _WIDE_CAREFUL_LANES), seconds
         )
     if plan._factor_size()[0] <= LANEWISE_ORDER and size <= _LARGEST_LANE:
-        lanes = min(max(tile // size // 8 * 8, _FEWEST_LANES), _MOST_LANES)
+        lanes = min(
+            max(tile // size // LANES_IN_A_PASS * LANES_IN_A_PASS, _FEWEST_LANES), _MOST_LANES
+        )
         return Tiling(_FEWEST_LANES, lanes, seconds), Tiling(1, _CAREFUL_LANES, 8 * seconds)
     lanes = min(max(_DENSE_TILE // size, 1), 16)
     return Tiling(1, lanes, seconds), Tiling(1, 1, 3 * seconds)

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlp._gram.cholesky import factor_dense
+from jaxlp._gram.cholesky import SHIFT_GROWTH, factor_dense
 from jaxlp._gram.dense import dense_gram
 from jaxlp._gram.interface import Pivots, Solve, dependence_threshold, inverse_pivot, relative_shift
 from jaxlp._gram.pattern import Pattern
 from jaxlp._gram.schedule import Schedule, schedule_for
 from jaxlp._lanes.ops import UNCHECKED, stored, take
-from jaxlp._lanes.reductions import add_up
+from jaxlp._lanes.reductions import add_up, anywhere
 
 # A sum of up to so many indexed terms still vectorises inside its use.
 _FUSED_TERMS = 2
@@ -49,6 +49,23 @@ def _padded_rows(pattern: Pattern) -> tuple[np.ndarray, np.ndarray] | None:
     entries = np.full((counts.max(), len(counts)), len(pattern), np.int32)
     entries[place, pattern.rows[by_row]] = by_row
     return entries, np.append(pattern.cols, np.int32(0))[entries]
+
+
+def _eliminated(
+    slots: Array, schedule: Schedule, inverse_at: Callable[[Array, Any], Array]
+) -> Array:
+    def eliminate(state: tuple[Array, Array], step: Any) -> tuple[tuple[Array, Array], None]:
+        (slots, scratch), (targets, (first, second, pivot)) = state, step
+        change = -take(slots, first) * inverse_at(slots, pivot) * take(slots, second)
+        # Written in place, at an offset that XLA cannot see is 0, this stays on one thread.
+        # Handing so little work to another takes several times longer than doing it.
+        offset = (targets[0] >> 30).astype(jnp.uint32)
+        scratch = lax.dynamic_update_slice_in_dim(scratch, change, offset, 0)
+        return (_add(slots, targets, scratch), scratch), None
+
+    targets = np.pad(schedule.updates[:, 0], ((0, 0), (0, 1)), constant_values=schedule.slots - 1)
+    scratch = jnp.zeros((targets.shape[1], slots.shape[1]), slots.dtype)
+    return lax.scan(eliminate, (slots, scratch), (targets, schedule.updates[:, 1:]))[0][0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,15 +100,12 @@ class SparseGram:
         lanes = max(self.values.shape[-1], d.shape[-1], e.shape[-1])
         schedule = schedule_for(self.pattern, lanes, self.wide)
         d = stored(jnp.broadcast_to(d, (len(d), lanes)))
-        squares = self.map_entries(jnp.square)
-        diagonal = stored(squares.matvec(d) + e)
-        shift = 0 if drop else relative_shift(d.dtype, pivots, self.wide)
-        slots = (
-            self._product(d, schedule)
-            .at[schedule.diagonal]
-            .set(diagonal + shift * diagonal, **UNCHECKED)
-        )
-        floors = dependence_threshold(d.dtype, len(e)) * slots if drop else None
+        diagonal = stored(self.map_entries(jnp.square).matvec(d) + e)
+        least_shift = 0 if drop else relative_shift(d.dtype, pivots, self.wide)
+
+        def shifted(shift: Any) -> Array:
+            product = self._product(d, schedule)
+            return product.at[schedule.diagonal].set(diagonal + shift * diagonal, **UNCHECKED)
 
         def factor_tail(slots: Array) -> Solve:
             size = len(schedule.tail)
@@ -100,27 +114,30 @@ class SparseGram:
             return factor_dense(block, nothing, take(diagonal, schedule.tail), pivots, self.wide)
 
         if len(schedule.tail) == len(e):
-            return factor_tail(slots)
+            return factor_tail(shifted(least_shift))
+        floors = dependence_threshold(d.dtype, len(e)) * shifted(0) if drop else None
 
         def inverse_at(slots: Array, index: Any) -> Array:
             return inverse_pivot(
                 take(slots, index), None if floors is None else take(floors, index)
             )
 
-        def eliminate(state: tuple[Array, Array], step: Any) -> tuple[tuple[Array, Array], None]:
-            (slots, scratch), (targets, (first, second, pivot)) = state, step
-            change = -take(slots, first) * inverse_at(slots, pivot) * take(slots, second)
-            # Written in place, at an offset that XLA cannot see is 0, this stays on one thread.
-            # Handing so little work to another takes several times longer than doing it.
-            offset = (targets[0] >> 30).astype(jnp.uint32)
-            scratch = lax.dynamic_update_slice_in_dim(scratch, change, offset, 0)
-            return (_add(slots, targets, scratch), scratch), None
+        def retry(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            """Among many dependent rows, one negative pivot begets larger ones, up to overflow."""
+            _, shift, failed = state
+            shift = jnp.where(failed, SHIFT_GROWTH * shift, shift)
+            slots = _eliminated(shifted(shift), schedule, inverse_at)
+            broken = anywhere(take(slots, schedule.diagonal) < -shift * diagonal)
+            return slots, shift, broken & (shift < 1)
 
-        targets = np.pad(
-            schedule.updates[:, 0], ((0, 0), (0, 1)), constant_values=schedule.slots - 1
-        )
-        scratch = jnp.zeros((targets.shape[1], lanes), d.dtype)
-        (slots, _), _ = lax.scan(eliminate, (slots, scratch), (targets, schedule.updates[:, 1:]))
+        if pivots is Pivots.SHIFT:
+            before_first = jnp.full(lanes, least_shift / SHIFT_GROWTH, d.dtype)
+            unset = jnp.zeros((schedule.slots, lanes), d.dtype)
+            slots, _, _ = lax.while_loop(
+                lambda state: state[2].any(), retry, (unset, before_first, jnp.ones(lanes, bool))
+            )
+        else:
+            slots = _eliminated(shifted(least_shift), schedule, inverse_at)
         inverse_D = inverse_at(slots, schedule.diagonal)
         entry, rows, cols = schedule.columns.swapaxes(0, 1)
         minus_L = -take(slots, entry) * take(inverse_D, cols)
