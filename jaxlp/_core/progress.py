@@ -30,6 +30,7 @@ class Progress(NamedTuple):
     lows: Array  # the lowest value of each error so far
     idle: Array  # iterations since one of them last fell
     strained: Array  # a step has missed its rows
+    relief: Array  # by how much the regularisation that answers this has been weakened
 
 
 def no_progress(point: Point) -> Progress:
@@ -41,6 +42,7 @@ def no_progress(point: Point) -> Progress:
         lows,
         jnp.zeros(lanes, jnp.int32),
         jnp.zeros(lanes, bool),
+        jnp.ones(lanes, dtype),
     )
 
 
@@ -82,6 +84,7 @@ def noted(form: Form, before: State, after: State, negligible: Any) -> Progress:
             jnp.isfinite(merit), jnp.where(fell[0] | fell[1] | fell[2], 0, old.idle + 1), BROKEN
         ),
         old.strained,
+        old.relief,
     )
     return select(
         after.running, new, old._replace(idle=jnp.where(before.running, BROKEN, old.idle))

@@ -40,6 +40,8 @@ _DEFECT_OF_RESIDUAL, _DEFECT_OF_MERIT, _MOST_DEFECT = 0.1, 1e-3, 1e-5
 _SEEMS_INFEASIBLE, _SEEMS_UNBOUNDED = 1e-4, 1e-3
 # A step has missed if it removes less than this share of its due from a residual that matters.
 _LEAST_FALL, _NOTICED = 0.1, 100.0
+# The regularisation weakens by this factor while it is the worse trouble, and else returns by it.
+_RELIEF = 10.0
 # The loop returns for a review after so many idle iterations.
 _IDLE_BEFORE_REVIEW = 2
 
@@ -78,13 +80,16 @@ def careful_parts(task: Task, form: Form, attempt: Attempt, target: Any, anywher
     floors = jnp.stack(jnp.broadcast_arrays(negligible, negligible, negligible_gap))
     unit = jnp.where(attempt.modest, scales.trusted_z(), scales.z_unit())
 
+    def regularised(state: State) -> Array:
+        return ~pivoted & (state.progress.strained | attempt.modest)
+
     def weights(state: State) -> Weights:
         plain = plain_weights(form, scales, state.point, state.residuals.gap)
         capped = with_proximal_cap(plain, form, unit, state.point, goal.product > 0)
         damped = attempt.damped & (state.residuals.errors[1] < _SEEMS_UNBOUNDED)
-        strained = ~pivoted & (state.progress.strained | attempt.modest)
+        strength = jnp.where(regularised(state), 1 / state.progress.relief, 0)
         return with_regularisation(
-            with_damping(capped, scales, damped), scales, state.point, strained
+            with_damping(capped, scales, damped), scales, state.point, strength
         )
 
     def allowed_defect(state: State) -> Array:
@@ -117,12 +122,17 @@ def careful_parts(task: Task, form: Form, attempt: Attempt, target: Any, anywher
     def test(before: State, step: Step, after: State) -> State:
         progress = noted(form, before, after, floors)
         lost = after.running & attempt.hasty & goal.seems_out_of_reach(form, scales, after.point)
-        # By (1.9) the primal residual falls by 1 − τ, unless the factor has lost its accuracy.
-        was, primal = before.residuals.errors[0], after.residuals.errors[0]
-        missed = (primal > (1 - _LEAST_FALL * step.tau) * was) & (primal > _NOTICED * negligible)
+        # By (1.9) the residuals fall by 1 − τ and 1 − α. The primal one misses that if the factor
+        # has lost its accuracy, and the dual one if the regularisation holds z back.
+        was, errors = before.residuals.errors[:2], after.residuals.errors[:2]
+        due = (1 - _LEAST_FALL * jnp.stack([step.tau, step.alpha])) * was
+        missed, dual_missed = after.running & (errors > due) & (errors > _NOTICED * negligible)
+        held_back = dual_missed & regularised(before) & (errors[1] > errors[0])
+        change = jnp.where(held_back, _RELIEF, jnp.where(missed, 1 / _RELIEF, 1))
         progress = progress._replace(
             idle=jnp.where(lost, BROKEN, progress.idle),
-            strained=before.progress.strained | (after.running & missed & attempt.damped),
+            strained=before.progress.strained | (missed & attempt.damped),
+            relief=jnp.clip(change * progress.relief, 1, 1 / precision.eps),
         )
         going = (progress.merit > target) & (progress.idle < _IDLE_BEFORE_REVIEW)
         return after._replace(

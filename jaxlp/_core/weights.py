@@ -55,12 +55,10 @@ def with_damping(weights: Weights, scales: Scales, chosen: Array) -> Weights:
     return weights._replace(curvature=jnp.maximum(weights.curvature, floor))
 
 
-def with_regularisation(weights: Weights, scales: Scales, point: Point, chosen: Array) -> Weights:
+def with_regularisation(weights: Weights, scales: Scales, point: Point, strength: Array) -> Weights:
     """A fixed cap, under which the range of d grows as 1/gap and not as its square.
 
     It keeps a Gram factor accurate where the feasible set has no interior, and slows large moves.
     """
-    floor = jnp.where(
-        chosen, scales.v_unit() / (_MOST_WEIGHT * (scales.z_unit() + jnp.abs(point.z))), 0
-    )
+    floor = strength * scales.v_unit() / (_MOST_WEIGHT * (scales.z_unit() + jnp.abs(point.z)))
     return weights._replace(curvature=jnp.maximum(weights.curvature, floor))
