@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 from problems import every_kind_active, stacked, standard
+from support import traced_tiers
 
 import jaxlp
 from benchmarks import families
@@ -16,6 +17,23 @@ def test_a_nondegenerate_problem_gets_an_exact_vertex():
     np.testing.assert_allclose(
         np.einsum("kmn,kn->km", batch["A_eq"], solutions.x), batch["b_eq"], atol=1e-11
     )
+
+
+@pytest.mark.parametrize("boxed", [False, True])
+def test_a_near_tie_is_settled_without_the_careful_tier(boxed, monkeypatch):
+    """One basic x, or one reduced cost, is too small for float32 to tell from zero."""
+    rng, (count, m, n) = np.random.default_rng(0), (48, 5, 11)
+    A, u = rng.normal(size=(count, m, n)), rng.normal(size=(count, m))
+    x, v = rng.uniform(0.5, 2, (2, count, n))
+    x[:, m:], v[:, :m] = 0, 0
+    x[::2, 0], v[1::2, m] = 10 ** rng.uniform(-7, -5, (2, count // 2))
+    if boxed:
+        x[:, ::2], v[:, ::2] = 3 - x[:, ::2], -v[:, ::2]
+    b, c = np.einsum("kmn,kn->km", A, x), np.einsum("kmn,km->kn", A, u) + v
+    with traced_tiers(monkeypatch) as tiers:
+        found = jaxlp.solve_batch(LP(c, A_eq=A, b_eq=b, upper=3 if boxed else None))
+    assert found.vertex.all() and "careful" not in tiers
+    np.testing.assert_allclose([found.x, found.v], [x, v], atol=1e-10)
 
 
 def test_the_history_ends_at_the_solution_and_finishing_is_optional(capsys):

@@ -35,6 +35,7 @@ class Candidate(NamedTuple):
     partition: Array
     independent: Array  # the basic columns are, so z is a vertex if it is feasible
     dependent_rows: Array  # what is left of Āz = b lies along rows that depend on each other
+    leftover: Any = None  # of the probe, after a single pass: a direction within the face
 
 
 def _partition(form: Form, resting: list[Array]) -> Array:
@@ -98,6 +99,11 @@ def _probe(size: int, dtype: Any) -> np.ndarray:
     return np.random.default_rng(0).uniform(-1, 1, (size, 1)).astype(dtype)
 
 
+def is_independent(scales: Scales, leftover: Array) -> Array:
+    allowed = _LEFT_OF_FLOAT32_PROBE if leftover.dtype == np.float32 else _LEFT_OF_PROBE
+    return norm(leftover / scales.column) <= allowed
+
+
 class _Projection(NamedTuple):
     z: Array
     u: Array
@@ -151,9 +157,8 @@ def project(
             another_pass,
             (spread(found, len(wanted)), wanted, 0),
         )
-    allowed = _LEFT_OF_FLOAT32_PROBE if z.dtype == np.float32 else _LEFT_OF_PROBE
-    independent = norm(found.probe / scales.column) <= allowed
-    return Candidate(found.z, found.u, partition, independent, found.last_move <= eps**0.7)
+    flags = is_independent(scales, found.probe), found.last_move <= eps**0.7
+    return Candidate(found.z, found.u, partition, *flags, found.probe if wanted is None else None)
 
 
 def with_idle_rows_unpriced(form: Form, candidate: Candidate) -> Candidate:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlp import steps
 from jaxlp._core.exact_step import (
@@ -21,6 +21,7 @@ from jaxlp._core.exact_step import (
     solution_partition,
     with_idle_rows_unpriced,
 )
+from jaxlp._core.exchange import exchanged, worst_fault
 from jaxlp._core.form import Form, Point
 from jaxlp._core.loop import Parts, State, iterate
 from jaxlp._core.methods import corrected_step
@@ -29,20 +30,22 @@ from jaxlp._core.newton import Newton, Step
 from jaxlp._core.progress import no_progress, noted, residuals_at
 from jaxlp._core.reconcile import EXACT_LEEWAY, LEEWAY, reconciling_shift
 from jaxlp._core.start import completed, mehrotra_start
-from jaxlp._core.system import SOFT, System, gram_solver
+from jaxlp._core.system import SOFT, Solve, System, gram_solver
 from jaxlp._core.task import PENDING, RESUMABLE, Answer, Outcome, Task
 from jaxlp._core.verify import Verdict
 from jaxlp._core.warm import STILL_OPTIMAL, cold_start, origin, warm_start
 from jaxlp._core.weights import plain_weights, with_proximal_cap
 from jaxlp._gram.cholesky import LANEWISE_ORDER
 from jaxlp._gram.interface import Pivots
-from jaxlp._lanes.ops import select, spread
+from jaxlp._lanes.ops import select, spread, update_where
 from jaxlp._solution import Status
 
 # A tile waits for its slowest lane, so a lane gives up after so many iterations, or idle ones.
 _MOST_ITERATIONS, _PATIENCE = 40, 2
 # An iterate with this merit is worth handing to the careful tier.
 _NEAR = 1e-2
+# A partition that needs more exchanges than this is left to the careful tier.
+_MOST_EXCHANGES = 5
 
 # (before, after) ↦ the lanes that have arrived, and those that are sure of it.
 _Arrival = Callable[[State, State], tuple[Array, Array]]
@@ -89,6 +92,14 @@ def _run(task: Task, form: Form, start: Point, running: Array, arrival: _Arrival
     return _Ending(last, last.progress.merit <= _NEAR, last.notes)
 
 
+def _projector(task: Task, partition: Array, leeway: float, exact: bool) -> Solve:
+    form = task.form
+    d, give = projection_weights(form, task.scales, partition, leeway, exact)
+    if exact and form.A.plan.by_columns:
+        return gram_solver(form.A, d, Pivots.SHIFT, give=give, penalty=None, passes=1)
+    return gram_solver(form.A, d, Pivots.SHIFT, give=give if leeway else None)
+
+
 def _projected(
     task: Task,
     start: tuple[Array, Array],
@@ -97,14 +108,33 @@ def _projected(
     leeway: float = 0,
     exact: bool = True,
 ) -> Candidate:
-    form, scales = task.form, task.scales
-    d, give = projection_weights(form, scales, partition, leeway, exact)
-    if exact and form.A.plan.by_columns:
-        solve = gram_solver(form.A, d, Pivots.SHIFT, give=give, penalty=None, passes=1)
-    else:
-        solve = gram_solver(form.A, d, Pivots.SHIFT, give=give if leeway else None)
-    start = jax.tree.map(lambda a: a.astype(form.c.dtype), start)
-    return project(form, scales, System(solve), start, partition)
+    system = System(_projector(task, partition, leeway, exact))
+    start = jax.tree.map(lambda a: a.astype(task.form.c.dtype), start)
+    return project(task.form, task.scales, system, start, partition)
+
+
+def _exact_step(task: Task, pair: tuple[Array, Array], partition: Array, near: Array) -> Candidate:
+    """In the `near` lanes, each round may also exchange one variable."""
+    form, scales, precision = task.form, task.scales, task.precision
+
+    def another_round(state: tuple[Candidate, Array, int]) -> tuple[Candidate, Array, int]:
+        old, wanted, rounds = state
+        solve = _projector(task, old.partition, EXACT_LEEWAY * precision.coarse, True)
+        new = project(form, scales, System(solve), (old.z, old.u), old.partition)
+        new = select(wanted, new, old)
+        fault = worst_fault(form, scales, precision, new)
+
+        def mended() -> tuple[Candidate, Array]:
+            after = exchanged(form, scales, precision, solve, new, fault)
+            return after, worst_fault(form, scales, precision, after).exists
+
+        faulty = wanted & near & fault.exists
+        return *update_where(faulty, mended, (new, jnp.zeros_like(faulty))), rounds + 1
+
+    z, u = (a.astype(form.c.dtype) for a in pair)
+    no = jnp.zeros(task.lanes, bool)
+    first = (Candidate(z, u, partition, no, no, jnp.zeros_like(z)), ~no, 0)
+    return lax.while_loop(lambda s: s[1].any() & (s[2] < _MOST_EXCHANGES), another_round, first)[0]
 
 
 def _outcome(
@@ -160,8 +190,7 @@ def find_vertex(task: Task) -> Outcome:
         pair, partition = select(holds, ((old.z, old.u), old.partition), (pair, partition))
         ending = ending._replace(near=ending.near | holds)
 
-    candidate = _projected(task, pair, partition, leeway=EXACT_LEEWAY * task.precision.coarse)
-    candidate = with_idle_rows_unpriced(task.form, candidate)
+    candidate = with_idle_rows_unpriced(task.form, _exact_step(task, pair, partition, ending.near))
     return _outcome(task, ending, candidate, task.goal.judge(task.standard, candidate, None), True)
 
 

@@ -18,7 +18,7 @@ _TYPICAL_COST = 0.3
 # An old solution that is off by less than this has the right basis; by more, it is of no help.
 STILL_OPTIMAL, _TOO_FAR = 2e-5, 10.0
 # A warm start's products: this share of how far the old solution is off, and at least so much.
-_LEVEL_OF_ERROR, _LEAST_LEVEL = 0.1, 1e-4
+_LEVEL_OF_ERROR, _LEAST_LEVEL = 0.2, 1e-4
 # When c has changed it is x that must travel, and when b has, u. It gets so much more room.
 _MOST_TILT = 2.5
 

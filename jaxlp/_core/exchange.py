@@ -1,0 +1,112 @@
+"""Mends a partition that is wrong by one variable, with the factor that the exact step has made.
+
+Near a tie, float32 cannot tell whether a variable is basic. A ratio test, as in the simplex method,
+can. A primal fault sends u along a direction until a variable enters, and a dual fault sends z
+along one until a variable comes to rest.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlp._core.exact_step import Candidate, is_independent, on_bounds
+from jaxlp._core.form import Form
+from jaxlp._core.scaling import Scales
+from jaxlp._core.system import Solve
+from jaxlp._core.verify import Precision
+from jaxlp._lanes.ops import stored
+from jaxlp._lanes.reductions import dot, largest, sums_and_peaks
+
+# Less than eps to this power, in units, is rounding error.
+_NEGLIGIBLE = 0.7
+# A row of several terms may be off by so many times the disagreement of its data.
+_DISAGREEMENTS = 4
+
+
+class Fault(NamedTuple):
+    """The worst that is wrong with a candidate."""
+
+    exists: Array
+    is_primal: Array
+    miscounted: Array  # a basic variable is lacking, or there is one too many
+    culprit: Array  # otherwise, the variable that is outside its bounds or wrongly priced
+    v: Array
+    residual: Array
+
+
+def worst_fault(form: Form, scales: Scales, precision: Precision, candidate: Candidate) -> Fault:
+    z, partition = candidate.z, candidate.partition
+    v, residual = stored(form.reduced_costs(candidate.u)), stored(form.primal_residual(z))
+    price = jnp.where(form.fixed, 0, v * (1 / scales.v_unit()))
+    outside, mispriced = jnp.abs(z - form.clip(z)) * (1 / scales.z_unit()), -partition * price
+    lacking, surplus, most_outside, most_mispriced = sums_and_peaks([], [
+        jnp.abs(scales.row * residual) * (1 / scales.primal),
+        jnp.where(partition == 0, jnp.abs(price), 0), outside, mispriced,
+    ], rough=True)  # fmt: skip
+    least_dual = max(precision.eps**_NEGLIGIBLE, precision.sharp)
+    least_primal = max(least_dual, _DISAGREEMENTS * precision.disagreement)
+    miscounted = (lacking > least_primal) | (surplus > least_dual)
+    primal = jnp.where(miscounted, lacking, most_outside)
+    dual = jnp.where(miscounted, surplus, most_mispriced)
+    is_primal = (primal > least_primal) & (primal > dual)
+    # The sizes may be rounded differently here than where their peaks were taken.
+    culprit = jnp.where(is_primal, outside, mispriced) >= (1 - 4 * precision.eps) * jnp.where(
+        is_primal, primal, dual
+    )
+    exists = is_primal | (dual > least_dual)
+    return Fault(exists, is_primal, miscounted, culprit & ~miscounted, v, residual)
+
+
+def exchanged(
+    form: Form, scales: Scales, precision: Precision, solve: Solve, old: Candidate, fault: Fault
+) -> Candidate:
+    """`solve` is the exact step's, for the old partition."""
+    z, v, basic, is_primal = old.z, fault.v, old.partition == 0, fault.is_primal
+    leaving_side = jnp.sign(form.clip(z) - z)
+    entry = jnp.where(fault.culprit & ~is_primal, old.partition, 0).astype(z.dtype)
+    dz, du = solve(
+        jnp.where(is_primal & fault.miscounted, fault.residual, -form.A.matvec(entry)),
+        jnp.where(
+            is_primal, -leaving_side * fault.culprit, jnp.where(basic & fault.miscounted, v, 0)
+        ),
+    )
+    dz, dv = stored(dz + entry), stored(-form.A.rmatvec(du))
+
+    # The ratio test, as a largest inverse.
+    floor = precision.eps**_NEGLIGIBLE
+    entering = jnp.where(form.fixed, 0, -old.partition * dv) / (
+        jnp.abs(v) + floor * scales.v_unit()
+    )
+    resting = jnp.abs(dz) / (jnp.abs(z - form.bound_facing(-dz)) + floor * scales.z_unit())
+    urgency = stored(jnp.where(is_primal, entering, resting))
+    blocks = (urgency == largest(urgency)) & (urgency > 0)
+    partition = jnp.where(fault.culprit, jnp.where(is_primal, leaving_side, 0), old.partition)
+    partition = jnp.where(blocks, jnp.where(is_primal, 0, -jnp.sign(dz)), partition)
+    partition = stored(partition.astype(jnp.int8))
+
+    # The blocking variable takes whatever value leaves the rest solvable with the old factor.
+    settled = stored(on_bounds(form, z, partition))
+    residual = form.primal_residual(settled)
+    pivot, way, slope, probed = sums_and_peaks([
+        jnp.where(blocks, jnp.where(is_primal, -dv, dz), 0),
+        jnp.where(blocks, jnp.where(is_primal, v, settled - z), 0),
+        dz * v,
+        jnp.where(blocks, old.leftover, 0),
+    ], [])  # fmt: skip
+    value = jnp.where(blocks, jnp.where(is_primal, dot(du, residual), slope) / pivot, 0)
+    z_change, u_change = solve(
+        jnp.where(is_primal, residual - form.A.matvec(value), 0),
+        jnp.where(basic & ~is_primal, v - value, 0),
+    )
+    z = jnp.where(is_primal, settled + value + z_change, z + way / pivot * dz)
+    leftover = old.leftover - jnp.where(is_primal, 0, probed / pivot) * dz
+    return old._replace(
+        z=on_bounds(form, z, partition),
+        u=old.u + jnp.where(is_primal, way / pivot * du, u_change),
+        partition=partition,
+        independent=is_independent(scales, leftover),
+        leftover=leftover,
+    )
