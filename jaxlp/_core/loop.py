@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array, lax
 
 from jaxlp._core.form import Point
@@ -50,4 +51,5 @@ def iterate(parts: Parts, start: State) -> State:
         )
         return parts.test(state, step, after)
 
-    return lax.while_loop(lambda state: state.running.any(), advance, start)
+    with jax.named_scope("iterate"):  # for profiles
+        return lax.while_loop(lambda state: state.running.any(), advance, start)

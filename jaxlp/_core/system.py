@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlp._core.form import Constraints
 from jaxlp._gram.interface import Pivots
-from jaxlp._lanes.ops import join, positive_or, spread
+from jaxlp._lanes.ops import join, positive_or, spread, tracing_wide
 
 # (primal, dual) ↦ (dz, du). One side may be None, for zero.
 Solve = Callable[[Any, Any], tuple[Array, Array]]
@@ -25,7 +26,8 @@ class System(NamedTuple):
     compact: bool = False  # repeated solves are compiled once, in a loop, though that is slower
 
     def solve_each(self, sides: Sequence[tuple[Any, Any]]) -> list[tuple[Array, Array]]:
-        if not self.compact:
+        wide = tracing_wide.get()
+        if not (self.compact or wide):
             return [self.solve(*pair) for pair in sides]
         lanes = max(side.shape[-1] for pair in sides for side in pair if side is not None)
 
@@ -33,9 +35,9 @@ class System(NamedTuple):
             zeros = jnp.zeros_like(next(a for a in arrays if a is not None))
             return jnp.stack([spread(zeros if a is None else a, lanes) for a in arrays])
 
-        solutions = lax.map(
-            lambda pair: self.solve(*pair), [*map(stacked, zip(*sides, strict=True))]
-        )
+        both = [*map(stacked, zip(*sides, strict=True))]
+        # On an accelerator they share their launches.
+        solutions = jax.vmap(self.solve)(*both) if wide else lax.map(lambda p: self.solve(*p), both)
         return list(zip(*solutions, strict=True))
 
 

@@ -34,6 +34,7 @@ _CAREFUL_SIZE, _CALL_SECONDS = 3, 5e-4
 _STRAGGLER_WEIGHT = 30
 # A first call with this many instances is taken for the start of real work.
 _SERIOUS_BATCH = 64
+_LEAST_PUT_BYTES, _ALIGNMENT = 2**16, 64
 _MOST_COPIED_BYTES, _CALLS_REPAYING_COPY = 2**20, 50
 # A small batch pays for a whole tile, so on CPU tiles are kept this narrow.
 _MOST_LANES = 64
@@ -146,6 +147,14 @@ def run_alone(program: Program, arrays: Sequence[Any]) -> list[Any]:
         return run(None, *arrays, program=program, axes=((),) * len(arrays), lanes=1)
 
 
+def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """On CPU, JAX takes over such an array without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -room.ctypes.data % _ALIGNMENT
+    return room[start : start + size].view(dtype).reshape(shape)
+
+
 def run_in_chunks(
     program: Program,
     arrays: Sequence[np.ndarray],
@@ -172,10 +181,13 @@ def run_in_chunks(
     flat_axes = tuple((0,) * bool(own) for own in axes)
     _note_work(program, total if program.universal else _STRAGGLER_WEIGHT * lanes * tiles)
     run = _ON_ACCELERATOR if accelerated() else _COMPILED[_effort(program), True]
-    with running():
-        shared = [None if own else jax.device_put(a) for a, own in zip(arrays, axes, strict=True)]
+    shared = [None if own else array for array, own in zip(arrays, axes, strict=True)]
+    with running():  # a small array travels faster with each call
+        shared = [
+            a if a is None or a.nbytes < _LEAST_PUT_BYTES else jax.device_put(a) for a in shared
+        ]
     results = [
-        np.empty((chunks if summed else total, *s.shape), s.dtype)
+        _aligned_empty((chunks if summed else total, *s.shape), s.dtype)
         for s, summed in zip(program.shapes, program.summed, strict=True)
     ]
 

@@ -21,6 +21,8 @@ from jaxlp._lanes.ops import tracing_wide
 
 # On CPU, the careful tier looks for its instances among so many at a time.
 _SEARCH_WINDOW = 4096
+# One pass of a vectorised loop takes so many lanes, and what is left over runs far slower.
+LANES_IN_A_PASS = 32
 
 
 class Tiling(NamedTuple):
@@ -32,9 +34,10 @@ class Tiling(NamedTuple):
 
     def lanes(self, total: int) -> int:
         """The last tile overlaps the one before, so tiles are made even."""
-        tiles = max(min(-(-total // self.most), total // self.fewest), 1)
-        multiple = 8 if self.fewest > 8 else 1  # whole vectors
-        return min(total, multiple * -(-total // (multiple * tiles)))
+        if total < 2 * self.fewest:
+            return total
+        tiles, multiple = -(-total // self.most), min(self.fewest, LANES_IN_A_PASS)
+        return max(multiple * -(-total // (multiple * tiles)), self.fewest)
 
 
 class StandIn(NamedTuple):
@@ -201,8 +204,10 @@ def both_tiers(
         return call.kernel.pending(call.results(completed(part)))
 
     def take_up(results: list[Array], start: Array) -> list[Array]:
-        found, index = lax.top_k(waiting(results, start).astype(jnp.float32), careful)
-        index = start + jnp.where(found > 0, index, index[0])  # spare lanes repeat the first
+        counts = jnp.cumsum(waiting(results, start), dtype=jnp.int32)
+        # Spare lanes repeat the last instance.
+        ranks = jnp.minimum(jnp.arange(1, careful + 1, dtype=jnp.int32), counts[-1])
+        index = start + jnp.searchsorted(counts, ranks, method="compare_all")
         pairs = zip(arrays, call.axes, strict=True)
         tiles = [instances(a, own, batch, index) if own else a for a, own in pairs]
         tiles += completed([result.at[index].get(mode="promise_in_bounds") for result in results])

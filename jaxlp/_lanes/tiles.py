@@ -63,8 +63,9 @@ def _add_batch_axis(arrays: Any, mapped: Any, *, call: Call, **others: Any) -> A
     return results, [0] * len(results)
 
 
-def _note_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _note_unused(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
     """XLA cannot see through the tiers' loops that a result is never read."""
+    equation = others[-1]  # later versions of JAX pass the live operands before it
     unused = frozenset(k for k, read in enumerate(used) if not read)
     kept = equation.replace(params=equation.params | {"unused": unused})
     return [any(used)] * len(equation.invars), kept if any(used) else None
