@@ -11,28 +11,31 @@ import numpy as np
 
 import jaxlp
 from benchmarks import families
-from benchmarks.timing import figure, interleaved, print_table
+from benchmarks.timing import figure, interleaved, print_table, timed
 from jaxlp._lanes.cores import usable_cores
 
 _CHANGE = 0.02  # the standard deviation of each cost's relative change
 _WARMING_SECONDS = 3.0
+_MULTIPLES = (4, 32)  # of a family's usual batch
 
 
 def _seconds(runs: dict[Any, Any], rounds: int) -> list[float]:
     """As in a long loop, where whatever runs often has been compiled with the optimiser."""
     for run in runs.values():
         run()
-        interleaved({0: run}, int(_WARMING_SECONDS / 0.2))
+        spent = 0.0
+        while spent < _WARMING_SECONDS:
+            spent += timed(run)[0]
     return list(interleaved(runs, rounds).values())
 
 
-def _problems(family: str) -> jaxlp.LP:
-    batch = families.make(family, 4 * families.FAMILIES[family][1])
+def _problems(family: str, multiple: int = _MULTIPLES[0]) -> jaxlp.LP:
+    batch = families.make(family, multiple * families.FAMILIES[family][1])
     return jaxlp.LP(**batch.shared, **batch.varying)
 
 
-def by_cores(family: str, rounds: int) -> list[Any]:
-    lp = _problems(family)
+def by_cores(family: str, multiple: int, rounds: int) -> list[Any]:
+    lp = _problems(family, multiple)
     one, every = _seconds(
         {cores: partial(jaxlp.solve_batch, lp, cores=cores) for cores in (1, None)}, rounds
     )
@@ -61,17 +64,16 @@ def by_start(family: str, smoothing: float | None, rounds: int) -> list[Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    usual = ["dense-10x20", "transport-16", "dense-50x100"]
-    parser.add_argument(
-        "--families", nargs="+", choices=families.FAMILIES, default=usual, metavar="NAME"
-    )
+    families.add_option(parser, ["dense-10x20", "transport-16", "dense-50x100", "grid-12"])
     parser.add_argument("--only", choices=["cores", "starts"])
     parser.add_argument("--rounds", type=int, default=5)
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     if args.only != "starts":
         header = ["family", "batch", "one core, µs per LP", f"{usable_cores()} cores", "speed-up"]
-        print_table(header, (by_cores(family, args.rounds) for family in args.families))
+        print_table(
+            header, (by_cores(f, k, args.rounds) for f in args.families for k in _MULTIPLES)
+        )
         print()
     if args.only != "cores":
         header = [

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import argparse
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any
 
@@ -152,3 +153,16 @@ FAMILIES: dict[str, Family] = CORE | {
 def make(name: str, size: int | None = None) -> Batch:
     build, usual_size = FAMILIES[name]
     return build(size or usual_size, np.random.default_rng(0))
+
+
+def add_option(
+    parser: argparse.ArgumentParser, usual: Sequence[str] = (), among: Collection[str] = FAMILIES
+) -> None:
+    parser.add_argument(
+        "--families",
+        nargs="+",
+        choices=among,
+        default=list(usual or among),
+        metavar="NAME",
+        help=", ".join(among),
+    )

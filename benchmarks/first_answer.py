@@ -35,8 +35,11 @@ note("then one of another shape", lambda: jaxlp.solve(jaxlp.LP(costs(), A_eq=A[1
 note("then an infeasible one", lambda: jaxlp.solve(jaxlp.LP(costs(), A_eq=abs(A), b_eq=-abs(b))))
 """,
     """
-note("the first eager batch, of 1,000", lambda: jaxlp.solve_batch(lp(costs(1000))))
-note("then a batch of 300", lambda: jaxlp.solve_batch(lp(costs(300))))
+many = costs(1000)
+note("the first eager batch, of 1,000", lambda: jaxlp.solve_batch(lp(many)))
+note("then 300 of those", lambda: jaxlp.solve_batch(lp(many[:300])))
+hopeless = jaxlp.LP(many[:8], A_eq=abs(A), b_eq=-abs(b))
+note("then 8 that need the careful tier", lambda: jaxlp.solve_batch(hopeless))
 note("an eager smoothed gradient, of 64", lambda: jax.grad(loss)(costs(64)))
 note("then one of 24", lambda: jax.grad(loss)(costs(24)))
 """,

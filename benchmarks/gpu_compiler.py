@@ -64,11 +64,11 @@ class Cost(NamedTuple):
         return Cost(*(a + times * b for a, b in zip(self, other, strict=True)))
 
 
-def loop_passes(program: str) -> list[Cost]:
-    """The cost of one pass through each loop of unknown length in a compiled program's text.
+def loop_passes(program: str) -> list[tuple[str, Cost]]:
+    """The name of each loop of unknown length in a compiled program's text, and a pass's cost.
 
-    They are listed as they end. A loop inside counts in full if its length is known, and otherwise
-    once; a branch counts as its cheaper side.
+    A loop inside counts in full if its length is known, and otherwise once; a branch counts as its
+    cheaper side.
     """
     computations: dict[str, list[str]] = {}
     for line in program.splitlines():
@@ -89,7 +89,8 @@ def loop_passes(program: str) -> list[Cost]:
                 body = cost_of(re.findall(r"body=(%[^\s,]+)", attributes)[0])
                 known = re.findall(r'"known_trip_count":\{"n":"(\d+)"', line)
                 if not known:
-                    passes.append(body := body.plus(Cost(round_trips=1)))
+                    body = body.plus(Cost(round_trips=1))
+                    passes.append(("".join(re.findall(r'op_name="([^"]*)"', line)), body))
                 total = total.plus(body, int(known[0]) if known else 1)
             elif operation[1] in ("conditional", "call"):
                 branches = [

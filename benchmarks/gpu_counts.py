@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import importlib.util
+import re
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -16,6 +17,7 @@ from benchmarks.gpu_compiler import compiled_for_gpu, loop_passes, missing_tools
 from benchmarks.timing import figure, print_table
 
 _PEERS = {"qpax": solvers.qpax_objective, "MPAX": solvers.mpax_objective}
+_QUICK_LOOP = r"jit\(quick\).*iterate/while$"
 
 
 def _solve(problem: dict[str, Any]) -> Any:
@@ -23,9 +25,12 @@ def _solve(problem: dict[str, Any]) -> Any:
 
 
 def counts(
-    family: str, size: int, solve: Callable[[dict[str, Any]], Any], gradient: bool
+    family: str, size: int, solve: Callable[[dict[str, Any]], Any], gradient: bool, loop: str = ""
 ) -> list[Any]:
-    """The first loop's launches and round trips, the most in any loop, memory and compile time."""
+    """An iteration's launches and round trips, the most in any loop, memory and compile time.
+
+    The iteration is the costliest loop whose name matches `loop`.
+    """
     batch = families.make(family, 1)
     varying = {"b_eq": batch.shared["b_eq"][None]} if gradient and "b_eq" in batch.shared else {}
     shapes = jax.tree.map(
@@ -39,9 +44,9 @@ def counts(
     start = time.process_time()
     compiled = compiled_for_gpu(jax.vmap(function), shapes)
     seconds, passes = time.process_time() - start, loop_passes(compiled.as_text())
-    most = max(cost.launches for cost in passes)
+    most = max(cost.launches for _, cost in passes)
     return [
-        *passes[0],
+        *max(cost for name, cost in passes if re.search(loop, name)),
         most,
         figure(compiled.memory_analysis().temp_size_in_bytes / 1e6),
         f"{seconds:.0f}",
@@ -51,13 +56,7 @@ def counts(
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add(
-        "--families",
-        nargs="+",
-        choices=families.FAMILIES,
-        default=list(families.FAMILIES),
-        metavar="NAME",
-    )
+    families.add_option(parser)
     add("--batch-sizes", nargs="+", type=int, default=[4096], metavar="N")
     add("--peers", nargs="*", choices=_PEERS, default=list(_PEERS))
     add("--solve-only", action="store_true", help="leave out jaxlp's gradient")
@@ -68,7 +67,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
 
     def rows(family: str, size: int) -> Iterator[list[Any]]:
-        yield ["jaxlp", *counts(family, size, _solve, not args.solve_only)]
+        yield ["jaxlp", *counts(family, size, _solve, not args.solve_only, _QUICK_LOOP)]
         for name in args.peers:
             peer = solvers.PEERS[name]
             if importlib.util.find_spec(peer.package) and peer.share(

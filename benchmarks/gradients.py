@@ -82,8 +82,7 @@ def row(family: str, names: list[str], rounds: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    usual = ["dense-10x20", "grid-5", "transport-16"]
-    parser.add_argument("--families", nargs="+", choices=families.CORE, default=usual)
+    families.add_option(parser, ["dense-10x20", "grid-5", "transport-16"], among=families.CORE)
     parser.add_argument("--solvers", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
     parser.add_argument("--rounds", type=int, default=5)
     args = parser.parse_args()

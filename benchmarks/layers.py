@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import cvxpy as cp
@@ -19,6 +19,7 @@ from benchmarks.timing import figure, interleaved, print_table
 from jaxlp._cli.grid import shortest_path_rows
 
 _SIDE, _SMOOTHING = 5, 0.1
+_NAMES = ("jaxlp", "cvxpylayers", "with Moreau")
 Decide = Callable[[Any], Any]
 
 
@@ -58,26 +59,26 @@ def steps(costs: np.ndarray) -> dict[tuple[str, str], Callable[[], Any]]:
     return runs
 
 
+def rows(size: int, rounds: int) -> Iterator[list[Any]]:
+    """In milliseconds a step."""
+    runs = steps(np.random.default_rng(0).uniform(0.1, 2, (size, 2 * _SIDE * (_SIDE - 1))))
+    for run in runs.values():
+        jax.block_until_ready(run())
+    seconds = interleaved(runs, rounds)
+    for host in ("JAX", "PyTorch"):
+        lead = seconds[host, "cvxpylayers"] / seconds[host, "jaxlp"]
+        yield [size, host, *(figure(1e3 * seconds[host, name]) for name in _NAMES), f"{lead:.0f}×"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--batch", type=int, default=64)
+    parser.add_argument("--batch-sizes", nargs="+", type=int, default=[64, 256], metavar="N")
     parser.add_argument("--rounds", type=int, default=5)
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    runs = steps(np.random.default_rng(0).uniform(0.1, 2, (args.batch, 2 * _SIDE * (_SIDE - 1))))
-    for run in runs.values():
-        jax.block_until_ready(run())
-    seconds, names = interleaved(runs, args.rounds), ("jaxlp", "cvxpylayers", "with Moreau")
     print_table(
-        ["milliseconds a step", *names, "lead over cvxpylayers"],
-        (
-            [
-                host,
-                *(figure(1e3 * seconds[host, name]) for name in names),
-                f"{seconds[host, 'cvxpylayers'] / seconds[host, 'jaxlp']:.0f}×",
-            ]
-            for host in ("JAX", "PyTorch")
-        ),
+        ["batch", "from", *_NAMES, "lead over cvxpylayers"],
+        (row for size in args.batch_sizes for row in rows(size, args.rounds)),
     )
 
 

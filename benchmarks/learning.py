@@ -28,7 +28,7 @@ SCHEDULES = list(itertools.product((3.0, 1.0, 0.1), (0.3, 0.1, 0.01)))
 HIDDEN = 32
 # The network's learning rate and weight decay. The validation set picks these too, and the epoch.
 OPTIMISERS = list(itertools.product((3e-3, 1e-2), (0.01, 0.3)))
-NETWORK_SCHEDULES = [(1.0, 0.1), (0.3, 0.1)]
+NETWORK_SCHEDULES = [(0.3, 0.01), (0.1, 0.01), (0.03, 0.03)]
 
 
 class Dataset(NamedTuple):
@@ -79,6 +79,11 @@ def fenchel_young(c_pred: Any, lp: jaxlp.LP, path: Any, mu: Any) -> Any:
 
 def layer(c_pred: Any, lp: jaxlp.LP, path: Any, mu: Any) -> Any:
     return losses.regret(c_pred, lp, x_true=path, smoothing=mu)
+
+
+def normalised_layer(c_pred: Any, lp: jaxlp.LP, path: Any, mu: Any) -> Any:
+    """A network would otherwise escape the smoothing, and lose its gradient, by scaling up."""
+    return layer(c_pred / c_pred.mean(axis=-1, keepdims=True), lp, path, mu)
 
 
 def start_and_batches(seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -174,7 +179,7 @@ def held_out_regrets(degree: int, seed: int) -> dict[str, float]:
         "smoothed layer, μ chosen on validation data": annealed[chosen],
         "network, SPO+": best_network(spo_plus, [(1.0, 1.0)], training, validation, seed),
         "network, smoothed layer": best_network(
-            layer, NETWORK_SCHEDULES, training, validation, seed
+            normalised_layer, NETWORK_SCHEDULES, training, validation, seed
         ),
     }
     regrets = {name: regret_percent(weights, test) for name, weights in models.items()}

@@ -57,7 +57,7 @@ def larger_batch(family: str, rounds: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--families", nargs="+", choices=families.CORE, default=list(families.CORE))
+    families.add_option(parser, among=families.CORE)
     parser.add_argument("--rounds", type=int, default=5)
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

@@ -108,14 +108,7 @@ def main() -> None:
     add = parser.add_argument
     add("--platform", choices=["cpu", "gpu", "tpu"], default="cpu")
     add("--dtype", choices=["float64", "float32"], default="float64")
-    add(
-        "--families",
-        nargs="+",
-        choices=families.FAMILIES,
-        default=list(families.FAMILIES),
-        metavar="NAME",
-        help=", ".join(families.FAMILIES),
-    )
+    families.add_option(parser)
     add(
         "--batch-sizes",
         nargs="+",

@@ -8,10 +8,9 @@ import pytest
 from jaxlp._lanes import eager
 
 # The tests spend their time compiling, so most skip XLA's optimiser, unless XLA_FLAGS is set.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    " ".join(f"--{name}={str(value).lower()}" for name, value in eager.UNOPTIMISED.items()),
-)
+# The workers fill the cores, so compiling in parts would only add work.
+FLAGS = eager.UNOPTIMISED | {"xla_cpu_parallel_codegen_split_count": 1}
+os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={str(v).lower()}" for k, v in FLAGS.items()))
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ["JAXLP_CACHE"] = "off"
 jax.config.update("jax_enable_x64", True)

@@ -104,9 +104,9 @@ def test_launches_are_counted():
   ROOT %e = f32[] conditional(%p, %d, %d), branch_computations={%step, %skip}
 }
 ENTRY %main (s: f32[]) -> f32[] {
-  ROOT %g = f32[] while(%s), condition=%t, body=%outer
+  ROOT %g = f32[] while(%s), condition=%t, body=%outer, metadata={op_name="solve/while"}
 }"""
-    assert loop_passes(program) == [Cost(launches=7, round_trips=2)]
+    assert loop_passes(program) == [("solve/while", Cost(launches=7, round_trips=2))]
 
 
 def test_an_exported_solve_is_serialised():
