@@ -45,6 +45,21 @@ def test_batches_and_function_transforms():
     torch.testing.assert_close(torch.autograd.grad(compiled(costs), costs)[0], expected)
 
 
+def test_gradients_of_broadcast_axes_and_of_the_smoothing():
+    """A plain call has its own pullback. With `cores` it takes JAX's."""
+    b = torch.tensor(P["b_eq"] * np.array([1, 2, np.nan])[:, None, None], requires_grad=True)
+    c, A, mu = (torch.tensor(a, requires_grad=True) for a in (COSTS.numpy(), P["A_eq"], 0.1))
+
+    def gradients(**options):
+        found = jaxlp.torch.solve(c, A_eq=A, b_eq=b, smoothing=mu, **options)
+        assert found.success.tolist() == [[True] * 5, [True] * 5, [False] * 5]
+        return torch.autograd.grad(found.x.square().sum() + found.u_eq.sum(), (c, A, b, mu))
+
+    own = gradients()
+    assert all(g.isfinite().all() and g.any() for g in own)
+    torch.testing.assert_close(own, gradients(cores=1))
+
+
 def test_a_short_batch_compiles_nothing():
     events = []
 

@@ -27,7 +27,7 @@ class _Placement(NamedTuple):
 
 
 def solve_stacked(job: Job, *, mesh: Mesh | None, schedule: Schedule) -> Solution:
-    job, axes, batch = _laid_out(job)
+    job, axes, batch = laid_out(job)
     placement = None
     if batch and 0 not in batch:
         placement = _as_sharded(job, axes, batch) if mesh is None else _along_longest(mesh, batch)
@@ -36,7 +36,7 @@ def solve_stacked(job: Job, *, mesh: Mesh | None, schedule: Schedule) -> Solutio
     return _on_mesh(job, axes, placement, dataclasses.replace(schedule, advance=None))
 
 
-def _laid_out(job: Job) -> tuple[Job, tuple[Axes, ...], tuple[int, ...]]:
+def laid_out(job: Job) -> tuple[Job, tuple[Axes, ...], tuple[int, ...]]:
     """The job without the axes that its leaves only broadcast along, those left, and the batch."""
     ranks = jax.tree.map(np.ndim, job)
     controls = ranks.controls._replace(init=None if job.controls.init is None else (1, 1))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +13,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxlp._core.kernel import Operands, Result, SolveKernel
 from jaxlp._derivatives.tangents import Solved, TangentMap, Values
+from jaxlp._inputs import is_traced
 from jaxlp._lanes.axes import Axes
 from jaxlp._lanes.eager import Schedule
-from jaxlp._lanes.linear import apply_linear
+from jaxlp._lanes.linear import BatchedMap
 from jaxlp._lanes.tiles import run_tiled
 
 DIFFERENTIABLE = Values._fields[:-1]
@@ -25,11 +28,16 @@ class Setting(NamedTuple):
     schedule: Schedule
 
 
-def plain_solve(setting: Setting, operands: Operands) -> Result:
+def _plain_solve(setting: Setting, operands: Operands) -> Result:
     return run_tiled(setting.kernel, operands, setting.axes, setting.schedule)
 
 
-differentiable_solve = jax.custom_jvp(plain_solve, nondiff_argnums=(0,))
+_with_rule = jax.custom_jvp(_plain_solve, nondiff_argnums=(0,))
+
+
+def differentiable_solve(setting: Setting, operands: Operands) -> Result:
+    """Concrete operands have no tangents, and are spared the cost of calling a `custom_jvp`."""
+    return (_with_rule if is_traced(operands) else _plain_solve)(setting, operands)
 
 
 def _values(result: Result) -> Values:
@@ -37,36 +45,38 @@ def _values(result: Result) -> Values:
     return Values._make([*fields, result.linearisation.gaps])
 
 
-def _tangent_rule(setting: Setting, primals: Any, tangents: Any) -> tuple[Result, Result]:
-    (kernel, axes, schedule), (data, mu, _) = setting, primals[0]
-    result = differentiable_solve(setting, *primals)
-    zeros = jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), result)
-    given = tangents[0][:2]
-    moving = [not isinstance(t, SymbolicZero) for t in jax.tree.leaves(given)]
-    if not any(moving):
-        return result, zeros
-
+def derivative(
+    setting: Setting, operands: Operands, result: Result, moving: Sequence[bool]
+) -> BatchedMap:
+    """From tangents of the `moving` leaves of the data and μ, to the leaves of the `Values`."""
+    (kernel, axes, schedule), (data, mu, _) = setting, operands
     solution, linearisation = result.solution, result.linearisation._replace(gaps=())
     solved = Solved(data, mu, _values(result), linearisation, solution.status, solution.vertex)
     fixed, solved_tree = jax.tree.flatten(solved)
-    linear, tangent_tree = jax.tree.flatten(
-        jax.tree.map(lambda t: None if isinstance(t, SymbolicZero) else t, given)
-    )
+    marks = jax.tree.unflatten(jax.tree.structure((data, mu)), [m or None for m in moving])
     given_axes, every_axis = axes[: len(moving)], tuple(range(solution.status.ndim))
-    shapes, values_tree = jax.tree.flatten(_values(kernel.result_shapes()))
-    changes = apply_linear(
-        TangentMap(kernel, solved_tree, tangent_tree),
+    return BatchedMap(
+        TangentMap(kernel, solved_tree, jax.tree.structure(marks)),
         fixed,
-        linear,
         (
             *given_axes,
             *[every_axis] * (len(fixed) - len(moving)),
-            *(own for own, moves in zip(given_axes, moving, strict=True) if moves),
+            *itertools.compress(given_axes, moving),
         ),
-        shapes,
+        jax.tree.leaves(_values(kernel.result_shapes())),
         schedule,
     )
-    *fields, gaps = jax.tree.unflatten(values_tree, changes)
+
+
+def _tangent_rule(setting: Setting, primals: Any, tangents: Any) -> tuple[Result, Result]:
+    result = differentiable_solve(setting, *primals)
+    zeros = jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), result)
+    given = jax.tree.leaves(tangents[0][:2])
+    moving = [not isinstance(tangent, SymbolicZero) for tangent in given]
+    if not any(moving):
+        return result, zeros
+    changes = derivative(setting, primals[0], result, moving)(*itertools.compress(given, moving))
+    *fields, gaps = jax.tree.unflatten(jax.tree.structure(_values(result)), changes)
     return result, zeros._replace(
         solution=dataclasses.replace(
             zeros.solution, **dict(zip(DIFFERENTIABLE, fields, strict=True))
@@ -75,7 +85,7 @@ def _tangent_rule(setting: Setting, primals: Any, tangents: Any) -> tuple[Result
     )
 
 
-differentiable_solve.defjvp(_tangent_rule, symbolic_zeros=True)
+_with_rule.defjvp(_tangent_rule, symbolic_zeros=True)
 
 
 @jax.custom_jvp

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import contextvars
 import dataclasses
 import functools
 import math
@@ -181,10 +182,10 @@ def run_in_chunks(
     flat_axes = tuple((0,) * bool(own) for own in axes)
     _note_work(program, total if program.universal else _STRAGGLER_WEIGHT * lanes * tiles)
     run = _ON_ACCELERATOR if accelerated() else _COMPILED[_effort(program), True]
-    shared = [None if own else array for array, own in zip(arrays, axes, strict=True)]
-    with running():  # a small array travels faster with each call
-        shared = [
-            a if a is None or a.nbytes < _LEAST_PUT_BYTES else jax.device_put(a) for a in shared
+    with running():  # a small shared array travels faster with each call
+        placed = [
+            a if own or a.nbytes < _LEAST_PUT_BYTES else jax.device_put(a)
+            for a, own in zip(arrays, axes, strict=True)
         ]
     results = [
         _aligned_empty((chunks if summed else total, *s.shape), s.dtype)
@@ -200,7 +201,7 @@ def run_in_chunks(
             part = instances(array, own, batch, index)
         if len(part) == capacity:
             return part
-        padded = np.empty((capacity, *part.shape[1:]), part.dtype)
+        padded = _aligned_empty((capacity, *part.shape[1:]), part.dtype)
         padded[: len(part)], padded[len(part) : lanes * -(-len(part) // lanes)] = part, part[0]
         return padded
 
@@ -208,8 +209,8 @@ def run_in_chunks(
     def work(chunk: int) -> None:
         start, stop = cuts[chunk : chunk + 2]
         operands = [
-            part_of(array, own, start, stop) if own else whole
-            for array, own, whole in zip(arrays, axes, shared, strict=True)
+            part_of(array, own, start, stop) if own else array
+            for array, own in zip(placed, axes, strict=True)
         ]
         parts = run(np.int32(stop - start), *operands, program=program, axes=flat_axes, lanes=lanes)
         for result, part, summed in zip(results, parts, program.summed, strict=True):
@@ -232,7 +233,13 @@ _copied = jax.jit(lambda *arrays: [jnp.copy(a) for a in arrays], compiler_option
 _layouts_seen: collections.Counter[Hashable] = collections.Counter()
 
 
+# Set by a caller that would only turn the results back into NumPy arrays.
+staying_on_host = contextvars.ContextVar("staying_on_host", default=False)
+
+
 def to_jax(arrays: Sequence[np.ndarray]) -> list[Any]:
+    if staying_on_host.get():
+        return list(arrays)
     layout = tuple((array.shape, array.dtype) for array in arrays)
     _layouts_seen[layout] += sum(array.nbytes for array in arrays) <= _MOST_COPIED_BYTES
     with running():

@@ -92,21 +92,33 @@ class _Call(NamedTuple):
         ]
 
 
-def apply_linear(
-    linear_map: LinearMap,
-    fixed: Sequence[Array],
-    linear: Sequence[Array],
-    axes: tuple[Axes, ...],
-    shapes: Sequence[Any],
-    schedule: Schedule,
-) -> list[Array]:
-    """`axes` are those of the fixed arrays and then of the linear ones."""
-    arrays = (*fixed, *linear)
-    every_axis = tuple(range(len(batch_shape(arrays, axes))))
-    call = _Call(linear_map, len(fixed), axes, tuple(shapes), (every_axis,) * len(shapes))
-    if any(not jax.typeof(array).sharding.mesh.empty for array in arrays):
-        return call.on_batch(*arrays)  # JAX's own rules add up a cotangent across devices
-    return _linear_p.bind(*arrays, call=call, schedule=dataclasses.replace(schedule, advance=None))
+class BatchedMap(NamedTuple):
+    """A linear map, at the fixed arrays of each instance of a batch."""
+
+    map: LinearMap
+    fixed: Sequence[Array]
+    axes: tuple[Axes, ...]  # of the fixed arrays, and then of the linear ones
+    shapes: Sequence[Any]  # of one instance's results
+    schedule: Schedule
+
+    def _settings(self, linear: Sequence[Any]) -> dict[str, Any]:
+        every_axis = tuple(range(len(batch_shape((*self.fixed, *linear), self.axes))))
+        result_axes = (every_axis,) * len(self.shapes)
+        return {
+            "call": _Call(self.map, len(self.fixed), self.axes, tuple(self.shapes), result_axes),
+            "schedule": dataclasses.replace(self.schedule, advance=None),
+        }
+
+    def __call__(self, *linear: Array) -> list[Array]:
+        arrays, settings = (*self.fixed, *linear), self._settings(linear)
+        if any(not jax.typeof(array).sharding.mesh.empty for array in arrays):
+            # JAX's own rules add up a cotangent across devices.
+            return settings["call"].on_batch(*arrays)
+        return _linear_p.bind(*arrays, **settings)
+
+    def transposed(self, cotangents: Sequence[Array], like: Sequence[Any]) -> list[Array]:
+        """From cotangents of its first results, to those of linear arrays `like` these."""
+        return _transposed(self.fixed, dict(enumerate(cotangents)), like, **self._settings(like))
 
 
 def _abstract_results(*arrays: Any, call: _Call, schedule: Schedule) -> list[Any]:
@@ -124,24 +136,30 @@ def _add_batch_axis(arrays: Any, mapped: Any, *, call: _Call, schedule: Schedule
     return _linear_p.bind(*arrays, call=call, schedule=schedule), [0] * len(result_axes)
 
 
-def _transpose(cotangents: Any, *arrays: Any, call: _Call, schedule: Schedule) -> list[Any]:
-    used = tuple(k for k, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero))
-    if not used:
-        return [None] * len(arrays)
-    fixed, linear, own_axes = arrays[: call.fixed], arrays[call.fixed :], call.axes[call.fixed :]
-    avals = [a.aval if ad.is_undefined_primal(a) else jax.typeof(a) for a in linear]
+def _transposed(
+    fixed: Sequence[Array],
+    cotangents: dict[int, Array],
+    like: Sequence[Any],
+    call: _Call,
+    schedule: Schedule,
+) -> list[Array]:
+    used, own_axes = tuple(cotangents), call.axes[call.fixed :]
     inputs = tuple(
-        jax.ShapeDtypeStruct(aval.shape[len(own) :], aval.dtype)
-        for aval, own in zip(avals, own_axes, strict=True)
+        jax.ShapeDtypeStruct(array.shape[len(own) :], array.dtype)
+        for array, own in zip(like, own_axes, strict=True)
     )
     axes = (*call.axes[: call.fixed], *(call.result_axes[k] for k in used))
-    results = _linear_p.bind(
-        *fixed,
-        *(cotangents[k] for k in used),
-        call=_Call(_Transpose(call.map, inputs, used), call.fixed, axes, inputs, own_axes),
-        schedule=schedule,
-    )
-    pairs = zip(linear, results, strict=True)
+    backward = _Call(_Transpose(call.map, inputs, used), call.fixed, axes, inputs, own_axes)
+    return _linear_p.bind(*fixed, *cotangents.values(), call=backward, schedule=schedule)
+
+
+def _transpose(cotangents: Any, *arrays: Any, call: _Call, schedule: Schedule) -> list[Any]:
+    given = {k: c for k, c in enumerate(cotangents) if not isinstance(c, ad.Zero)}
+    if not given:
+        return [None] * len(arrays)
+    fixed, linear = arrays[: call.fixed], arrays[call.fixed :]
+    avals = [a.aval if ad.is_undefined_primal(a) else jax.typeof(a) for a in linear]
+    pairs = zip(linear, _transposed(fixed, given, avals, call, schedule), strict=True)
     return [None] * call.fixed + [r if ad.is_undefined_primal(a) else None for a, r in pairs]
 
 

@@ -13,13 +13,7 @@ import numpy as np
 from jaxlp._core.kernel import Result, SolveKernel
 from jaxlp._core.methods import Method, predictor_corrector
 from jaxlp._core.record import Record
-from jaxlp._derivatives.rule import (
-    DIFFERENTIABLE,
-    Setting,
-    differentiable_solve,
-    plain_solve,
-    with_tangent_of,
-)
+from jaxlp._derivatives.rule import DIFFERENTIABLE, Setting, differentiable_solve, with_tangent_of
 from jaxlp._inputs import is_traced, with_own_constants
 from jaxlp._lanes.axes import Axes
 from jaxlp._lanes.eager import Schedule
@@ -123,11 +117,7 @@ def run_job(
         leaves, tree = jax.tree.flatten(operands)
         setting = Setting(kernel, tuple(leaf.axes for leaf in leaves), schedule or Schedule())
         operands = jax.tree.unflatten(tree, [leaf.array for leaf in leaves])
-        return (
-            differentiable_solve(setting, operands)
-            if is_traced(operands)
-            else plain_solve(setting, operands)
-        )
+        return differentiable_solve(setting, operands)
 
     data, mu, controls, kernel = tagged.data, tagged.smoothing, tagged.controls, job.kernel
     if not job.exact_forward:

@@ -15,6 +15,12 @@ import numpy as np
 import torch
 
 from jaxlp._inputs import is_traced
+from jaxlp._lanes.eager import staying_on_host
+
+
+def replaced(items: Sequence[Any], places: Sequence[int], values: Sequence[Any]) -> list[Any]:
+    given = dict(zip(places, values, strict=True))
+    return [given.get(k, item) for k, item in enumerate(items)]
 
 
 @dataclasses.dataclass
@@ -23,13 +29,14 @@ class Operation:
 
     function: Callable[..., Sequence[Any]]
     smooth: int
+    # A quicker `jax.vjp` for concrete arrays: (arrays, moving) ↦ the results, and their pullback.
+    shortcut: Callable[..., tuple[Sequence[Any], Any]] | None = None
     moving: tuple[int, ...] = ()  # the inputs whose gradients will be asked for
     pullback: Any = None  # for those, kept from the forward pass
 
     def _of_some(self, arrays: Sequence[Any], chosen: Sequence[int]) -> Callable[..., Any]:
         def function(*values: Any) -> tuple[list[Any], list[Any]]:
-            given = dict(zip(chosen, values, strict=True))
-            results = list(self.function(*(given.get(k, array) for k, array in enumerate(arrays))))
+            results = list(self.function(*replaced(arrays, chosen, values)))
             return results[: self.smooth], results[self.smooth :]
 
         return function
@@ -37,6 +44,9 @@ class Operation:
     def __call__(self, *arrays: Any) -> Sequence[Any]:
         if not self.moving:
             return self.function(*arrays)
+        if self.shortcut is not None:
+            results, self.pullback = self.shortcut(arrays, self.moving)
+            return results
         function = self._of_some(arrays, self.moving)
         smooth, self.pullback, rest = jax.vjp(
             function, *(arrays[k] for k in self.moving), has_aux=True
@@ -77,8 +87,12 @@ def apply(operation: Operation, *tensors: torch.Tensor) -> tuple[torch.Tensor, .
 class _Bridge(torch.autograd.Function):
     @staticmethod
     def forward(operation: Operation, *tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
-        with jax.enable_x64(True):
-            results = operation(*(np.array(tensor.numpy(force=True)) for tensor in tensors))
+        setting = staying_on_host.set(True)
+        try:
+            with jax.enable_x64(True):
+                results = operation(*(np.array(tensor.numpy(force=True)) for tensor in tensors))
+        finally:
+            staying_on_host.reset(setting)
         return tuple(torch.from_numpy(np.array(result)) for result in results)
 
     @staticmethod

@@ -19,6 +19,15 @@ def _on_host(tensor: torch.Tensor) -> Any:
         return None
 
 
+def _product(linear: Any, vectors: torch.Tensor) -> torch.Tensor:
+    """Most of a model's maps only pick out a stretch of their vector."""
+    rows, first = np.arange(linear.shape[0]), int(linear.col[0]) if linear.nnz else 0
+    in_order = np.array_equal(linear.row, rows) and np.array_equal(linear.col, first + rows)
+    if in_order and (linear.data == 1).all():
+        return vectors[..., first : first + len(rows)].contiguous()
+    return sparse_product(linear, vectors)
+
+
 class Layer(torch.nn.Module):
     """`jaxlp.cvxpy.layer` on tensors. Needs the `cvxpy` extra too.
 
@@ -49,8 +58,8 @@ class Layer(torch.nn.Module):
         self._program.batch_shape(tensors, _on_host)
         precision = np.float64 if dtype == torch.float64 else np.float32
         arguments = self._program.arguments(
-            tensors, sparse_product, precision, lambda a: torch.tensor(a, device=device)
+            tensors, _product, precision, lambda a: torch.tensor(a, device=device)
         )
         found: Any = solve(**arguments, **self._options | solve_options)
-        variables = self._program.variable_values(found.x.to(dtype), sparse_product)
+        variables = self._program.variable_values(found.x.to(dtype), _product)
         return LayerResult(variables, found.fun.to(dtype), found.status)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,12 +12,13 @@ import numpy as np
 import torch
 
 from jaxlp._batch.batch import solve_batch
+from jaxlp._batch.pullback import PLAIN_OPTIONS, solve_with_pullback
 from jaxlp._derivatives.rule import DIFFERENTIABLE
 from jaxlp._problem import LP
 from jaxlp._solution import Certificate, Solution
 from jaxlp._solve.solve import solve as solve_one
 from jaxlp._sparse import Pattern, Sparse
-from jaxlp.torch._bridge import Operation, apply
+from jaxlp.torch._bridge import Operation, apply, replaced
 
 _LP_ARGUMENTS = frozenset(inspect.signature(LP).parameters)
 _OTHER_FIELDS = ("status", "nit", "primal_residual", "dual_residual", "gap", "vertex")
@@ -35,9 +37,13 @@ def result_type(tensors: list[torch.Tensor]) -> tuple[torch.dtype, torch.device]
     """As in PyTorch's own operations, a scalar tensor has a say only if all are scalars."""
     tensors = [t for t in tensors if t.ndim] or tensors
     dtypes = [t.dtype for t in tensors if t.is_floating_point()] or [torch.get_default_dtype()]
-    return functools.reduce(torch.promote_types, dtypes), tensors[
-        0
-    ].device if tensors else torch.device("cpu")
+    device = tensors[0].device if tensors else torch.device("cpu")
+    return functools.reduce(torch.promote_types, dtypes), device
+
+
+def _fields(found: Solution) -> list[Any]:
+    fields = (getattr(found, name) for name in (*DIFFERENTIABLE, *_OTHER_FIELDS))
+    return [*fields, *jax.tree.leaves(found.certificate)]
 
 
 @torch.compiler.disable
@@ -58,23 +64,27 @@ def solve(c: Any, **arguments: Any) -> Solution:
     )
     others = [None if k in places else leaf for k, leaf in enumerate(leaves)]
 
+    def call_of(arrays: Sequence[Any]) -> tuple[LP, dict[str, Any]]:
+        problem, options = jax.tree.unflatten(tree, replaced(others, places, arrays))
+        return LP(**problem), options
+
     def function(*arrays: Any) -> list[Any]:
-        own = dict(zip(places, arrays, strict=True))
-        problem, options = jax.tree.unflatten(
-            tree, [own.get(k, leaf) for k, leaf in enumerate(others)]
+        lp, options = call_of(arrays)
+        return _fields((solve_one if options.get("verbose") else solve_batch)(lp, **options))
+
+    def shortcut(arrays: Sequence[Any], moving: Sequence[int]) -> tuple[list[Any], Any]:
+        found, pullback = solve_with_pullback(
+            lambda *values: call_of(replaced(arrays, moving, values)), *(arrays[k] for k in moving)
         )
-        lp = LP(**problem)
-        found = (
-            solve_batch(lp, **options) if not options.get("verbose") else solve_one(lp, **options)
-        )
-        fields = (getattr(found, name) for name in (*DIFFERENTIABLE, *_OTHER_FIELDS))
-        return [*fields, *jax.tree.leaves(found.certificate)]
+        return _fields(found), pullback
 
     def on_cpu(tensor: torch.Tensor) -> torch.Tensor:
         narrow = tensor.is_floating_point() and tensor.dtype != torch.float64
         return tensor.to("cpu", torch.float32 if narrow else tensor.dtype)
 
-    results = apply(Operation(function, len(DIFFERENTIABLE)), *map(on_cpu, tensors))
+    plain = given.keys() <= PLAIN_OPTIONS
+    operation = Operation(function, len(DIFFERENTIABLE), shortcut if plain else None)
+    results = apply(operation, *map(on_cpu, tensors))
     *fields, u_eq, u_ub, x = (
         r.to(device, dtype if r.is_floating_point() else r.dtype) for r in results
     )
