@@ -68,6 +68,20 @@ def test_a_warm_start_helps_when_the_solution_moves(smoothing):
     assert changed.sum() > 20 and warm.nit[changed].mean() <= 0.6 * cold.nit[changed].mean()
 
 
+@pytest.mark.parametrize("name", ["c", "b_eq"])
+def test_a_warm_start_reaches_a_neighbouring_vertex_at_once(name):
+    problem = stacked([standard(seed) for seed in range(60)])
+    noise = np.random.default_rng(0).normal(1, 0.1, problem[name].shape)
+    lp, moved = LP(**problem), LP(**problem | {name: problem[name] * noise})
+    old, cold = (jax.device_get(jaxlp.solve_batch(p)) for p in (lp, moved))
+    warm = jax.device_get(jaxlp.solve_batch(moved, init=old))
+    np.testing.assert_allclose(warm.fun, cold.fun, rtol=1e-10)
+    neighbours = cold.success & (((old.x > 0) != (cold.x > 0)).sum(axis=1) == 2)
+    assert neighbours.sum() > 8 and np.mean(warm.nit[neighbours] == 2) > 0.7
+    for limit in range(4):
+        assert (jaxlp.solve_batch(moved, init=old, max_iters=limit).nit <= limit).all()
+
+
 def test_the_solution_says_whether_it_is_a_vertex():
     def vertex(c, **options):
         return bool(jaxlp.solve(LP(c, A_eq=[[1, 1, 1]], b_eq=[1]), **options).vertex)

@@ -33,7 +33,7 @@ from jaxlp._core.start import completed, mehrotra_start
 from jaxlp._core.system import SOFT, Solve, System, gram_solver
 from jaxlp._core.task import PENDING, RESUMABLE, Answer, Outcome, Task
 from jaxlp._core.verify import Verdict
-from jaxlp._core.warm import STILL_OPTIMAL, cold_start, origin, warm_start
+from jaxlp._core.warm import STILL_OPTIMAL, cold_start, is_nearly_optimal_basis, origin, warm_start
 from jaxlp._core.weights import plain_weights, with_proximal_cap
 from jaxlp._gram.cholesky import LANEWISE_ORDER
 from jaxlp._gram.interface import Pivots
@@ -137,6 +137,21 @@ def _exact_step(task: Task, pair: tuple[Array, Array], partition: Array, near: A
     return lax.while_loop(lambda s: s[1].any() & (s[2] < _MOST_EXCHANGES), another_round, first)[0]
 
 
+def _old_basis(task: Task, given: tuple[Array, Array]) -> tuple[Candidate, Array]:
+    """The exact step on an earlier solution's basis, and the lanes that then made one exchange."""
+    form, scales, precision = task.form, task.scales, task.precision
+    partition = solution_partition(form, scales, *given)
+    solve = _projector(task, partition, 0, True)
+    old = project(form, scales, System(solve), given, partition)
+    wanted = is_nearly_optimal_basis(form, scales, old) & (task.controls.max_iters > 1)
+
+    def mended() -> Candidate:
+        fault = worst_fault(form, scales, precision, old)
+        return select(fault.exists, exchanged(form, scales, precision, solve, old, fault), old)
+
+    return update_where(wanted, mended, old), wanted
+
+
 def _outcome(
     task: Task, ending: _Ending, candidate: Candidate, verdict: Verdict, exact: bool
 ) -> Outcome:
@@ -166,7 +181,7 @@ def _cold_start(task: Task) -> Point:
 
 def _given(task: Task) -> tuple[Array, Array]:
     assert task.controls.init is not None
-    x, u = task.controls.init
+    x, u = (a.astype(task.form.c.dtype) for a in task.controls.init)
     return spread((completed(task.form, x), u), task.lanes)
 
 
@@ -182,13 +197,13 @@ def find_vertex(task: Task) -> Outcome:
     if task.controls.init is None:
         ending, pair, partition = named_from(_cold_start(rough), running)
     else:
-        given = _given(task)
-        old = _projected(rough, given, solution_partition(task.form, task.scales, *given))
+        old, has_exchanged = _old_basis(rough, _given(rough))
         start, error = warm_start(rough, old.z, old.u)
         holds = error <= STILL_OPTIMAL
         ending, pair, partition = named_from(start, running & ~holds)
         pair, partition = select(holds, ((old.z, old.u), old.partition), (pair, partition))
-        ending = ending._replace(near=ending.near | holds)
+        state = ending.state._replace(nit=ending.state.nit + has_exchanged)
+        ending = ending._replace(state=state, near=ending.near | holds)
 
     candidate = with_idle_rows_unpriced(task.form, _exact_step(task, pair, partition, ending.near))
     return _outcome(task, ending, candidate, task.goal.judge(task.standard, candidate, None), True)

@@ -6,6 +6,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxlp._core.form import Bounds, Form, constraints, working_form
@@ -56,7 +57,10 @@ class Task:
         )
         A = constraints(self.form.A.plan, (data.A_eq, data.A_ub), dtype, self.form.A.wide)
         form = working_form(data, A, self.bounds)
-        return dataclasses.replace(self, data=data, form=form, scales=scales, goal=goal)
+        precision = self.precision._replace(eps=float(jnp.finfo(dtype).eps))
+        return dataclasses.replace(
+            self, data=data, form=form, scales=scales, precision=precision, goal=goal
+        )
 
 
 class Answer(NamedTuple):

@@ -7,7 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlp._core.form import Point
+from jaxlp._core.exact_step import Candidate
+from jaxlp._core.form import Form, Point
+from jaxlp._core.scaling import Scales
 from jaxlp._core.start import centred_start
 from jaxlp._core.task import Task
 from jaxlp._lanes.ops import select, spread
@@ -21,6 +23,8 @@ STILL_OPTIMAL, _TOO_FAR = 2e-5, 10.0
 _LEVEL_OF_ERROR, _LEAST_LEVEL = 0.2, 1e-4
 # When c has changed it is x that must travel, and when b has, u. It gets so much more room.
 _MOST_TILT = 2.5
+# An exchange is worth trying on a basis with up to so many variables at fault.
+_FEW_FAULTS = 2
 
 
 def origin(task: Task) -> tuple[Array, Array]:
@@ -44,6 +48,17 @@ def _least_level(task: Task, least: float) -> Any:
 
 def cold_start(task: Task) -> Point:
     return centred_start(task.form, *origin(task), _units(task), _least_level(task, 1))
+
+
+def is_nearly_optimal_basis(form: Form, scales: Scales, old: Candidate) -> Array:
+    """Whether it is full and has a few faults. On a degenerate one, exchanges go nowhere."""
+    outside = jnp.abs(old.z - form.clip(old.z)) > STILL_OPTIMAL * scales.z_unit()
+    price = jnp.where(form.fixed, 0, -old.partition * form.reduced_costs(old.u))
+    faulty = outside | (price > STILL_OPTIMAL * scales.v_unit())
+    basic, faults = sums_and_peaks(
+        [a.astype(old.z.dtype) for a in (old.partition == 0, faulty)], []
+    )
+    return (basic == form.A.plan.rows) & (faults > 0) & (faults <= _FEW_FAULTS)
 
 
 def warm_start(task: Task, z: Array, u: Array) -> tuple[Point, Array]:
