@@ -17,6 +17,7 @@ from jaxlp._core import findings
 from jaxlp._core.findings import Findings, Lesson
 from jaxlp._core.progress import BROKEN
 from jaxlp._gram.plan import Plan
+from jaxlp._lanes.ops import total
 
 
 class Attempt(NamedTuple):
@@ -70,9 +71,13 @@ class Course:
         """Each lane's own attempt. A field on which all agree stays a constant."""
 
         def field(values: Sequence[Any]) -> Any:
+            """Arithmetic on the index fuses into its uses, and a gather would not."""
             if len(set(values)) == 1:
                 return jnp.asarray(values[0])[None]
-            return jnp.array(values).at[index].get(mode="clip")
+            if isinstance(values[0], bool):
+                bits = sum(value << k for k, value in enumerate(values))
+                return ((bits >> index) & 1) == 1
+            return total(jnp.where(index == k, value, 0) for k, value in enumerate(values))
 
         return Attempt(None, *map(field, list(zip(*self.attempts, strict=True))[1:]))
 

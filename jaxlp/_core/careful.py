@@ -7,10 +7,11 @@ reviews those that have a candidate, and lets the rest iterate until they have o
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlp._core.accuracy import pivoted_where
 from jaxlp._core.attempts import Attempt, Course
@@ -32,8 +33,8 @@ from jaxlp._core.start import centred_start, mehrotra_start
 from jaxlp._core.system import System, gram_solver
 from jaxlp._core.task import DEFERRED, PENDING, Outcome, Task
 from jaxlp._gram.interface import Pivots
-from jaxlp._lanes import packing
 from jaxlp._lanes.ops import select, spread
+from jaxlp._lanes.packing import Packed, computed_if, packed
 
 # The merit at which the indicator usually names the basis, and at which a stalled run may have.
 _FINISH_MERIT, _STALLED_FINISH_MERIT = 1e-6, 1e-3
@@ -63,6 +64,10 @@ class _Run(NamedTuple):
     found: Findings
     status: Array
 
+    def candidate(self) -> Candidate:
+        no = jnp.zeros_like(self.starting)
+        return Candidate(self.point.z, self.point.u, self.progress.partition, no, no)
+
 
 @dataclasses.dataclass(frozen=True)
 class CarefulTier:
@@ -72,8 +77,11 @@ class CarefulTier:
     keeps_last: bool  # the last iterate is the answer, and not the best
 
     def solve(self, opening: Opening | None, record: Record | None) -> Outcome:
-        first = self._first(opening, record)
-        run = packing.while_loop(lambda run: (run.status == PENDING).any(), self._round, first)
+        run = lax.while_loop(
+            lambda state: (state.opened().status == PENDING).any(),
+            self._round,
+            packed(self._first(opening, record)),
+        ).opened()
         task, found = self.task, run.found
         partition = found.partition if found.pins is None else found.pins
         form = task.form.pinned(found.pins)
@@ -111,35 +119,34 @@ class CarefulTier:
             task.status,
         )
 
-    def _round(self, run: _Run) -> _Run:
-        alive, attempt = run.status == PENDING, self.course.at(run.attempt)
+    def _round(self, state: Packed[_Run]) -> Packed[_Run]:
+        run = state.opened()
+        alive = run.status == PENDING
         starting, finishing = alive & run.starting, alive & run.finishing
-        form = self.task.form.pinned(run.found.pins).shifted(run.b_shift)
-        form = form.variant(no_cost=attempt.seeks_point, recession=attempt.seeks_ray)
-        no = jnp.zeros_like(alive)
-        candidate = packing.update_where(
-            starting | finishing,
-            lambda: self._projected(run, attempt, form, starting, finishing),
-            Candidate(run.point.z, run.point.u, run.progress.partition, no, no),
+        candidate = computed_if(
+            (starting | finishing).any(), self._projected, state, otherwise=packed(run.candidate())
         )
-        run = packing.update_where(
-            alive & ~starting, lambda: self._reviewed(run, attempt, candidate), run
+        state = computed_if(
+            (alive & ~starting).any(), self._reviewed, state, candidate, otherwise=state
         )
         # After a failed exact step, the iterate itself is reviewed first.
+        run = state.opened()
         running = (run.status == PENDING) & ~finishing & (starting | ~run.starting)
+        continued = functools.partial(self._continued, running=running)
+        return computed_if(running.any(), continued, state, candidate, otherwise=state)
+
+    def _posed(self, run: _Run) -> tuple[Attempt, Form]:
+        """Each lane's attempt, and the problem that it is on."""
+        attempt = self.course.at(run.attempt)
+        form = self.task.form.pinned(run.found.pins).shifted(run.b_shift)
+        return attempt, form.variant(no_cost=attempt.seeks_point, recession=attempt.seeks_ray)
+
+    def _continued(self, run: _Run, fit: Candidate, running: Array) -> _Run:
+        attempt, form = self._posed(run)
         if any(step.capped for step in self.course.attempts):
             form = form.with_costs_below(jnp.where(attempt.capped, self._cost_cap(run), jnp.inf))
-        return packing.update_if(
-            running.any(),
-            lambda: self._advanced(
-                self._started(run, attempt, form, starting, candidate),
-                attempt,
-                form,
-                running,
-                run.b_shift,
-            ),
-            run,
-        )
+        started = self._started(run, attempt, form, running & run.starting, fit)
+        return self._advanced(started, attempt, form, running, run.b_shift)
 
     def _cost_cap(self, run: _Run) -> Array:
         """Duals drift to the size of the largest cost, and then cannot resolve the others.
@@ -150,11 +157,11 @@ class CarefulTier:
         needed = jnp.where(jnp.isfinite(cheapest), jnp.abs(cheapest), 0) / scales.z_unit()
         return _FORBIDDING * jnp.maximum(scales.trusted_v(), needed)
 
-    def _projected(
-        self, run: _Run, attempt: Attempt, form: Form, starting: Array, finishing: Array
-    ) -> Candidate:
+    def _projected(self, run: _Run) -> Candidate:
         """Starting and finishing are the same projection, so one call serves both kinds of lane."""
         scales, precision, point = self.task.scales, self.task.precision, run.point
+        (attempt, form), alive = self._posed(run), run.status == PENDING
+        starting, finishing = alive & run.starting, alive & run.finishing
         origin = (
             form.clip(jnp.zeros_like(point.z)),
             jnp.zeros_like(point.u),
@@ -175,7 +182,8 @@ class CarefulTier:
         candidate = project(
             form, scales, System(solve, compact=True), (z, u), partition, starting | finishing
         )
-        return select(finishing, with_idle_rows_unpriced(form, candidate), candidate)
+        candidate = select(finishing, with_idle_rows_unpriced(form, candidate), candidate)
+        return select(starting | finishing, candidate, run.candidate())
 
     def _started(
         self, run: _Run, attempt: Attempt, form: Form, starting: Array, fit: Candidate
@@ -221,8 +229,9 @@ class CarefulTier:
             point=point, nit=nit, progress=progress, record=record, finishing=finishing
         )
 
-    def _reviewed(self, run: _Run, attempt: Attempt, candidate: Candidate) -> _Run:
+    def _reviewed(self, run: _Run, candidate: Candidate) -> _Run:
         task, course, exact = self.task, self.course, run.finishing
+        attempt = course.at(run.attempt)
         standard = task.standard._replace(
             form=task.form.pinned(run.found.pins), b_shift=run.b_shift
         )
@@ -256,7 +265,7 @@ class CarefulTier:
         )
         if task.form.A.plan.can_pivot and not task.pivots:
             status = jnp.where((status == PENDING) & course.at(following).pivoted, DEFERRED, status)
-        return run._replace(
+        reviewed = run._replace(
             nit=run.nit + found.sharp,
             record=write_exact_step(run.record, run.nit, found.sharp, task.form, candidate),
             attempt=following,
@@ -266,3 +275,4 @@ class CarefulTier:
             found=found,
             status=status,
         )
+        return select((run.status == PENDING) & ~run.starting, reviewed, run)

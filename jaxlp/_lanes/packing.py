@@ -1,63 +1,72 @@
-"""Control flow that keeps all of a state's per-lane scalars in one array.
+"""A state with its per-lane scalars kept together, in as few arrays as can be.
 
-Each array that leaves a loop or a branch costs a kernel, to compile and to launch.
+Each array that enters or leaves a loop or a branch costs a kernel, to compile and to launch.
 """
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlp._lanes.ops import Tree, select
+from jaxlp._lanes.ops import Tree, total
+
+# XLA's CPU back end makes one kernel of a stack of up to so many rows, and one for each of more.
+_MOST_ROWS = 8
 
 
-def _packer(example: Tree) -> tuple[Callable[[Tree], Any], Callable[[Any], Tree]]:
-    """Flags and counts are exact in the state's own floating type."""
-    leaves, tree = jax.tree.flatten(example)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed(Generic[Tree]):
+    """The flags are the bits of a last row. Counts are exact in the state's own floating type."""
+
+    stacks: list[Array]
+    others: list[Array | None]
+    tree: Any = dataclasses.field(metadata={"static": True})
+    flags: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    numbers: tuple[tuple[int, Any], ...] = dataclasses.field(metadata={"static": True})
+
+    def opened(self) -> Tree:
+        rows = [lax.index_in_dim(s, k, keepdims=False) for s in self.stacks for k in range(len(s))]
+        pairs = zip(self.numbers, rows, strict=False)
+        own = {k: row.astype(dtype) for (k, dtype), row in pairs}
+        own |= {k: (rows[-1].astype(jnp.int32) & 2**bit) > 0 for bit, k in enumerate(self.flags)}
+        return jax.tree.unflatten(self.tree, [own.get(k, a) for k, a in enumerate(self.others)])
+
+
+def packed(state: Tree) -> Packed[Tree]:
+    leaves, tree = jax.tree.flatten(state)
     dtype = next(leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating))
-    scalars = [k for k, leaf in enumerate(leaves) if leaf.ndim == 1]
-
-    def pack(state: Tree) -> Any:
-        own = jax.tree.leaves(state)
-        rows = jnp.stack([own[k].astype(dtype) for k in scalars])
-        return rows, [None if k in scalars else leaf for k, leaf in enumerate(own)]
-
-    def unpack(packed: Any) -> Tree:
-        rows, others = packed
-        own = {k: lax.index_in_dim(rows, row, keepdims=False) for row, k in enumerate(scalars)}
-        return jax.tree.unflatten(
-            tree,
-            [
-                own[k].astype(leaves[k].dtype) if leaf is None else leaf
-                for k, leaf in enumerate(others)
-            ],
-        )
-
-    return pack, unpack
+    scalars = {k: leaf.dtype for k, leaf in enumerate(leaves) if leaf.ndim == 1}
+    flags = tuple(k for k, own in scalars.items() if own.kind == "b")
+    numbers = tuple((k, own) for k, own in scalars.items() if k not in flags)
+    assert len(flags) <= jnp.finfo(dtype).nmant
+    rows = [leaves[k].astype(dtype) for k, _ in numbers]
+    if flags:
+        rows.append(total(leaves[k].astype(dtype) * 2**bit for bit, k in enumerate(flags)))
+    stacks = [jnp.stack(rows[k : k + _MOST_ROWS]) for k in range(0, len(rows), _MOST_ROWS)]
+    others = [None if k in scalars else leaf for k, leaf in enumerate(leaves)]
+    return Packed(stacks, others, tree, flags, numbers)
 
 
 def while_loop(going: Callable[[Tree], Array], step: Callable[[Tree], Tree], first: Tree) -> Tree:
-    pack, unpack = _packer(first)
-    return unpack(
-        lax.while_loop(lambda s: going(unpack(s)), lambda s: pack(step(unpack(s))), pack(first))
-    )
+    return lax.while_loop(
+        lambda s: going(s.opened()), lambda s: packed(step(s.opened())), packed(first)
+    ).opened()
 
 
 def repeat(times: int, step: Callable[[Tree], Tree], first: Tree) -> Tree:
-    pack, unpack = _packer(first)
-    return unpack(lax.fori_loop(0, times, lambda _, s: pack(step(unpack(s))), pack(first)))
+    return lax.fori_loop(0, times, lambda _, s: packed(step(s.opened())), packed(first)).opened()
 
 
-def update_if(wanted: Array, compute: Callable[[], Tree], old: Tree) -> Tree:
-    pack, unpack = _packer(old)
-    packed = pack(old)
-    return unpack(lax.cond(wanted, lambda: pack(compute()), lambda: packed))
-
-
-def update_where(chosen: Array, compute: Callable[[], Tree], old: Tree) -> Tree:
-    """`compute()` in the chosen lanes. It does not run when there are none."""
-    return update_if(chosen.any(), lambda: select(chosen, compute(), old), old)
+def computed_if(
+    wanted: Array, compute: Callable[..., Tree], *states: Packed[Any], otherwise: Packed[Tree]
+) -> Packed[Tree]:
+    """The states are opened inside the branch, where that fuses into their uses."""
+    return lax.cond(
+        wanted, lambda: packed(compute(*(state.opened() for state in states))), lambda: otherwise
+    )
