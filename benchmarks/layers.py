@@ -60,7 +60,6 @@ def steps(costs: np.ndarray) -> dict[tuple[str, str], Callable[[], Any]]:
 
 
 def rows(size: int, rounds: int) -> Iterator[list[Any]]:
-    """In milliseconds a step."""
     runs = steps(np.random.default_rng(0).uniform(0.1, 2, (size, 2 * _SIDE * (_SIDE - 1))))
     for run in runs.values():
         jax.block_until_ready(run())
@@ -77,7 +76,7 @@ def main() -> None:
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print_table(
-        ["batch", "from", *_NAMES, "lead over cvxpylayers"],
+        ["batch", "from", *(f"{name}, ms" for name in _NAMES), "lead over cvxpylayers"],
         (row for size in args.batch_sizes for row in rows(size, args.rounds)),
     )
 
