@@ -18,6 +18,10 @@ gc.set_threshold(200_000, 50, 100)  # tracing makes many small objects that stay
 eager.REPAYING_SECONDS = 1e9  # nothing is compiled a second time for having run often
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # pytest's last collections would outlast the time that a worker has to exit
+
+
 @pytest.fixture
 def x64_off():
     with jax.enable_x64(False):
