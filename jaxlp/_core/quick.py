@@ -100,17 +100,10 @@ def _projector(task: Task, partition: Array, leeway: float, exact: bool) -> Solv
     return gram_solver(form.A, d, Pivots.SHIFT, give=give if leeway else None)
 
 
-def _projected(
-    task: Task,
-    start: tuple[Array, Array],
-    partition: Array,
-    *,
-    leeway: float = 0,
-    exact: bool = True,
-) -> Candidate:
-    system = System(_projector(task, partition, leeway, exact))
-    start = jax.tree.map(lambda a: a.astype(task.form.c.dtype), start)
-    return project(task.form, task.scales, system, start, partition)
+def _least_squares_point(task: Task, leeway: float) -> Candidate:
+    partition = task.form.fixed.astype(jnp.int8)
+    system = System(_projector(task, partition, leeway, exact=False))
+    return project(task.form, task.scales, system, origin(task), partition)
 
 
 def _exact_step(task: Task, pair: tuple[Array, Array], partition: Array, near: Array) -> Candidate:
@@ -175,7 +168,7 @@ def _cold_start(task: Task) -> Point:
     plan = task.form.A.plan
     if plan.pattern is not None or min(plan.rows, plan.columns) <= LANEWISE_ORDER:
         return cold_start(task)
-    fit = _projected(task, origin(task), task.form.fixed.astype(jnp.int8), exact=False)
+    fit = _least_squares_point(task, leeway=0)
     return mehrotra_start(task.form, task.scales, fit.z, fit.u, generous=False)
 
 
@@ -213,7 +206,7 @@ def find_centre(task: Task) -> Outcome:
     """Iterates in the working precision, since no exact step can mend a central point."""
     form, standard, partition = task.form, task.standard, task.form.fixed.astype(jnp.int8)
     if task.precision.coarse and (form.A.plan.equalities > 1 or form.two_sided):
-        z = _projected(task, origin(task), partition, leeway=LEEWAY, exact=False).z
+        z = _least_squares_point(task, LEEWAY).z
         standard = standard._replace(
             b_shift=reconciling_shift(form, task.scales, task.precision, z)
         )

@@ -168,12 +168,16 @@ def _inline(*arrays: Array, call: _Call) -> list[Array]:
     return call.on_batch(*arrays)
 
 
+def replaced(items: Sequence[Any], places: Sequence[int], values: Sequence[Any]) -> list[Any]:
+    given = dict(zip(places, values, strict=True))
+    return [given.get(k, item) for k, item in enumerate(items)]
+
+
 def _differentiate(arrays: Any, tangents: Any, *, call: _Call, schedule: Schedule) -> Any:
     moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
     def of_moving(*values: Array) -> list[Array]:
-        given = dict(zip(moving, values, strict=True))
-        return _inline(*(given.get(k, array) for k, array in enumerate(arrays)), call=call)
+        return _inline(*replaced(arrays, moving, values), call=call)
 
     return jax.jvp(of_moving, [arrays[k] for k in moving], [tangents[k] for k in moving])
 

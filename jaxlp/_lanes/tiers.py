@@ -37,7 +37,7 @@ class Tiling(NamedTuple):
         if total < 2 * self.fewest:
             return total
         tiles, multiple = -(-total // self.most), min(self.fewest, LANES_IN_A_PASS)
-        return max(multiple * -(-total // (multiple * tiles)), self.fewest)
+        return multiple * -(-total // (multiple * tiles))
 
 
 class StandIn(NamedTuple):

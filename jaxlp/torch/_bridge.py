@@ -16,11 +16,7 @@ import torch
 
 from jaxlp._inputs import is_traced
 from jaxlp._lanes.eager import staying_on_host
-
-
-def replaced(items: Sequence[Any], places: Sequence[int], values: Sequence[Any]) -> list[Any]:
-    given = dict(zip(places, values, strict=True))
-    return [given.get(k, item) for k, item in enumerate(items)]
+from jaxlp._lanes.linear import replaced
 
 
 @dataclasses.dataclass

@@ -14,11 +14,12 @@ import torch
 from jaxlp._batch.batch import solve_batch
 from jaxlp._batch.pullback import PLAIN_OPTIONS, solve_with_pullback
 from jaxlp._derivatives.rule import DIFFERENTIABLE
+from jaxlp._lanes.linear import replaced
 from jaxlp._problem import LP
 from jaxlp._solution import Certificate, Solution
 from jaxlp._solve.solve import solve as solve_one
 from jaxlp._sparse import Pattern, Sparse
-from jaxlp.torch._bridge import Operation, apply, replaced
+from jaxlp.torch._bridge import Operation, apply
 
 _LP_ARGUMENTS = frozenset(inspect.signature(LP).parameters)
 _OTHER_FIELDS = ("status", "nit", "primal_residual", "dual_residual", "gap", "vertex")
