@@ -21,7 +21,7 @@ class Batch:
     varying: dict[str, np.ndarray]
 
     def __len__(self) -> int:
-        return len(self.varying["c"])
+        return len(next(iter(self.varying.values())))
 
     @property
     def shape(self) -> tuple[int, int]:

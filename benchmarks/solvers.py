@@ -1,4 +1,7 @@
-"""jaxlp and its peers. Each takes a `Batch`, and returns a call that gives its objectives."""
+"""jaxlp and its peers. Each takes a `Batch`, and returns a call that gives its objectives.
+
+An objective is +inf if the solver calls the instance infeasible, and NaN if it fails.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +18,7 @@ import jaxlp
 from benchmarks.families import Batch
 
 Run = Callable[[], Any]
+_DECIDED = (jaxlp.Status.OPTIMAL, jaxlp.Status.INFEASIBLE)
 
 
 def completed(problem: dict[str, Any]) -> dict[str, Any]:
@@ -48,13 +52,19 @@ def _objectives(run: Run) -> Run:
 
     def objectives() -> Any:
         solution = jax.block_until_ready(run())
-        return np.where(np.asarray(solution.status) == 0, np.asarray(solution.fun), np.nan)
+        return np.where(np.isin(solution.status, _DECIDED), np.asarray(solution.fun), np.nan)
 
     return objectives
 
 
 def with_jaxlp(batch: Batch, **options: Any) -> Run:
     return _objectives(mapped(batch, lambda p: jaxlp.solve(jaxlp.LP(**p), **options)))
+
+
+def with_eager_jaxlp(batch: Batch, **options: Any) -> Run:
+    return _objectives(
+        partial(jaxlp.solve_batch, jaxlp.LP(**batch.shared, **batch.varying), **options)
+    )
 
 
 def with_jaxlp_on_all_devices(batch: Batch, **options: Any) -> Run:
@@ -64,51 +74,81 @@ def with_jaxlp_on_all_devices(batch: Batch, **options: Any) -> Run:
     return _objectives(partial(jax.jit(solve), jax.device_put(batch.varying)))
 
 
-def with_highs(batch: Batch, warm: bool) -> Run:
-    """One object reused, and no presolve. `warm` keeps the last basis wherever A is shared."""
+def _ranged(batch: Batch) -> tuple[Any, ...]:
+    """A, which is CSC if it is shared; and for each instance c, the bounds and the rows' limits."""
+    given, n = batch.shared | batch.varying, batch.shape[1]
+    blocks = {name[2:]: given[name] for name in ("A_eq", "A_ub") if name in given}
+    eq, ub = (blocks[kind].shape[-2] if kind in blocks else 0 for kind in ("eq", "ub"))
+
+    def full(name: str, length: int, default: float = 0.0) -> np.ndarray:
+        return np.array(
+            np.broadcast_to(given.get(name, default), (len(batch), length)), float, order="C"
+        )
+
+    if any(a.ndim == 3 for a in blocks.values()):
+        A = np.concatenate(
+            [np.broadcast_to(a, (len(batch), *a.shape[-2:])) for a in blocks.values()], 1
+        )
+    else:
+        A = scipy.sparse.vstack([scipy.sparse.csr_array(a) for a in blocks.values()], "csc")
+        A.eliminate_zeros()
+    b = full("b_eq", eq)
+    limits = np.hstack([b, full("b_lb", ub, -np.inf)]), np.hstack([b, full("b_ub", ub)])
+    return A, full("c", n), full("lower", n), full("upper", n, np.inf), *limits
+
+
+def with_highs(batch: Batch, start: str) -> Run:
+    """One object, with no presolve, that is told only what differs from the last instance.
+
+    `start` is "cold", or the simplex that goes on from the last basis: "primal" or "dual".
+    """
     import highspy
 
-    highs = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("presolve", "off")
-    problems = [completed(batch.instance(k)) for k in range(len(batch))]
-    own_matrix = bool({"A_eq", "A_ub"} & set(batch.varying))
-    own_limits = bool({"b_eq", "b_ub"} & set(batch.varying))
-    limits = [
-        (
-            np.concatenate([p["b_eq"], np.full(len(p["b_ub"]), -np.inf)]),
-            np.concatenate([p["b_eq"], p["b_ub"]]),
-        )
-        for p in problems
-    ]
+    A, c, lower, upper, low, high = _ranged(batch)
+    highs, optimal = highspy.Highs(), highspy.HighsModelStatus.kOptimal
+    options = {"output_flag": False, "presolve": "off", "threads": 1}
+    for option in (options | {"simplex_strategy": 4 if start == "primal" else 1}).items():
+        highs.setOptionValue(*option)
 
     def model(k: int) -> Any:
-        p, lp = problems[k], highspy.HighsLp()
-        A = scipy.sparse.csc_array(np.vstack([p["A_eq"], p["A_ub"]]))
-        lp.num_row_, lp.num_col_ = A.shape
-        lp.col_cost_, lp.col_lower_, lp.col_upper_ = p["c"], p["lower"], p["upper"]
-        lp.row_lower_, lp.row_upper_ = limits[k]
-        lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
+        lp, own = highspy.HighsLp(), scipy.sparse.csc_array(A[k]) if A.ndim == 3 else A
+        lp.num_row_, lp.num_col_ = own.shape
+        lp.col_cost_, lp.col_lower_, lp.col_upper_ = c[k], lower[k], upper[k]
+        lp.row_lower_, lp.row_upper_ = low[k], high[k]
+        lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = (
+            own.indptr,
+            own.indices,
+            own.data,
+        )
         return lp
 
-    models = [model(k) for k in range(len(batch) if own_matrix else 1)]
-    rows, columns = (
-        np.arange(size, dtype=np.int32) for size in (models[0].num_row_, models[0].num_col_)
-    )
+    def edits(k: int) -> list[Run]:
+        entries = np.argwhere(A[k] != A[k - 1]).tolist() if A.ndim == 3 else []
+        if len(entries) > 2 * A.shape[-2]:
+            return [partial(highs.passModel, model(k))]
+        found: list[Run] = [partial(highs.changeCoeff, i, j, A[k, i, j]) for i, j in entries]
+        for change, arrays in (
+            (highs.changeColsCost, [c]),
+            (highs.changeColsBounds, [lower, upper]),
+            (highs.changeRowsBounds, [low, high]),
+        ):
+            if len(moved := np.flatnonzero(sum(a[k] != a[k - 1] for a in arrays)).astype(np.int32)):
+                found.append(partial(change, len(moved), moved, *(a[k, moved] for a in arrays)))
+        return found + [highs.clearSolver] * (start == "cold")
+
+    highs.passModel(model(-1))
+    highs.run()  # on the last instance, so that every call starts alike
+    every_edit = list(map(edits, range(len(batch))))
 
     def run() -> Any:
         objectives = np.empty(len(batch))
-        for k, p in enumerate(problems):
-            if k < len(models):
-                highs.passModel(models[k])
-            else:
-                highs.changeColsCost(len(columns), columns, p["c"])
-                if own_limits:
-                    highs.changeRowsBounds(len(rows), rows, *limits[k])
-                if not warm:
-                    highs.clearSolver()
+        for k, own in enumerate(every_edit):
+            for edit in own:
+                edit()
             highs.run()
-            objectives[k] = highs.getObjectiveValue()
+            status = highs.getModelStatus()
+            failed = np.inf if status == highspy.HighsModelStatus.kInfeasible else np.nan
+            objectives[k] = highs.getObjectiveValue() if status == optimal else failed
         return objectives
 
     return run
@@ -161,19 +201,24 @@ def with_piqp(batch: Batch, sparse: bool) -> Run:
     """One solver, set up once and updated with what varies."""
     import piqp
 
-    def matrix(dense: np.ndarray) -> Any:
-        return scipy.sparse.csc_matrix(dense) if sparse else np.asfortranarray(dense)
+    def matrix(given: Any) -> Any:
+        return scipy.sparse.csc_matrix(given) if sparse else np.asfortranarray(given)
 
     names = {"c": "c", "A_eq": "A", "b_eq": "b", "A_ub": "G", "b_ub": "h_u"}
-    names |= {"lower": "x_l", "upper": "x_u"}
+    names |= {"b_lb": "h_l", "lower": "x_l", "upper": "x_u"}
 
     def arguments(problem: dict[str, Any]) -> dict[str, Any]:
-        return {names[k]: matrix(a) if a.ndim == 2 else a for k, a in problem.items()}
+        return {
+            names[k]: matrix(a) if a.ndim == 2 else np.ascontiguousarray(a)
+            for k, a in problem.items()
+        }
 
-    n = batch.varying["c"].shape[1]
+    n = batch.shape[1]
     solver = piqp.SparseSolver() if sparse else piqp.DenseSolver()
     first = {"lower": np.zeros(n)} | batch.instance(0)
-    solver.setup(P=matrix(np.zeros((n, n))), **arguments(first))
+    solver.setup(
+        P=matrix(scipy.sparse.csc_array((n, n)) if sparse else np.zeros((n, n))), **arguments(first)
+    )
     updates = [
         arguments({name: a[k] for name, a in batch.varying.items()}) for k in range(len(batch))
     ]
@@ -182,8 +227,9 @@ def with_piqp(batch: Batch, sparse: bool) -> Run:
         objectives = np.empty(len(batch))
         for k, update in enumerate(updates):
             solver.update(**update)
-            solver.solve()
-            objectives[k] = solver.result.info.primal_obj
+            status = solver.solve()
+            failed = np.inf if status == piqp.PIQP_PRIMAL_INFEASIBLE else np.nan
+            objectives[k] = solver.result.info.primal_obj if status == piqp.PIQP_SOLVED else failed
         return objectives
 
     return run
@@ -306,7 +352,9 @@ class Peer(NamedTuple):
 
 
 PEERS = {
-    "HiGHS": Peer("highspy", _each(with_highs, "warm")),
+    "HiGHS": Peer(
+        "highspy", tuple(partial(with_highs, start=s) for s in ("cold", "primal", "dual"))
+    ),
     "PIQP": Peer("piqp", (partial(with_piqp, sparse=True),)),
     "PIQP dense": Peer("piqp", (partial(with_piqp, sparse=False),), _part_above(250)),
     "DAQP": Peer("daqp", _each(with_daqp, "warm"), _part_above(250)),

@@ -1,0 +1,70 @@
+"""Times an eager `solve_batch` beside warm HiGHS and PIQP, on batches as people pose them."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from benchmarks import solvers, workloads
+from benchmarks.families import Batch
+from benchmarks.timing import figure, interleaved, print_table, restart_on_cores
+
+# A peer's time for one LP does not depend on the batch, so it gets only so many.
+_HIGHS_INSTANCES, _PIQP_INSTANCES = 128, 32
+_WARMING_CALLS = 3  # whatever runs often is compiled again, with the optimiser
+
+
+def microseconds(batch: Batch, rounds: int) -> dict[str, float]:
+    """For one LP. A solver that gets any objective wrong takes for ever."""
+    right, few = solvers.with_highs(batch, "dual")(), batch.head(_HIGHS_INSTANCES)
+    runs = {
+        "jaxlp": solvers.with_eager_jaxlp(batch),
+        "primal": solvers.with_highs(few, "primal"),
+        "dual": solvers.with_highs(few, "dual"),
+        "PIQP": solvers.with_piqp(batch.head(_PIQP_INSTANCES), sparse=True),
+    }
+    counts = {}
+    for name, run in runs.items():
+        found = [run() for _ in range(_WARMING_CALLS if "jaxlp" in name else 1)]
+        if all(np.allclose(own, right[: len(own)], rtol=1e-6, atol=1e-6) for own in found):
+            counts[name] = len(found[0])
+    seconds = interleaved({name: runs[name] for name in counts}, rounds)
+    times = {
+        name: 1e6 * seconds[name] / counts[name] if name in counts else np.inf for name in runs
+    }
+    return {"HiGHS": min(times.pop("primal"), times.pop("dual"))} | times
+
+
+def geometric_mean(ratios: Iterable[float]) -> float:
+    finite = [ratio for ratio in ratios if np.isfinite(ratio)]
+    return float(np.prod(finite) ** (1 / len(finite))) if finite else np.nan
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    workloads.add_options(parser)
+    parser.add_argument("--rounds", type=int, default=3)
+    args = parser.parse_args()
+    restart_on_cores(1)
+    jax.config.update("jax_enable_x64", True)
+    leads: dict[str, float] = {}
+
+    def rows() -> Iterator[list[Any]]:
+        for name, batch in workloads.available(args.workloads, args.data):
+            times = microseconds(batch, args.rounds)
+            leads[name] = min(times["HiGHS"], times["PIQP"]) / times["jaxlp"]
+            shown = (times[solver] for solver in ("jaxlp", "HiGHS", "PIQP"))
+            cells = (figure(time) if np.isfinite(time) else "wrong" for time in shown)
+            yield [name, "{}×{}".format(*batch.shape), len(batch), *cells, f"{leads[name]:.2g}×"]
+            jax.clear_caches()
+
+    print_table(["workload", "size", "batch", "jaxlp", "HiGHS", "PIQP", "lead"], rows())
+    print(f"\nthe geometric mean of the lead is {geometric_mean(leads.values()):.2f}")
+
+
+if __name__ == "__main__":
+    main()
