@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlp._gram.pattern import Pattern
+from jaxlp._factor.pattern import Pattern
 
 Pattern.__module__ = __name__  # pickles name this module
 

@@ -28,7 +28,7 @@ def solve_stacked(problem, **options):
 @contextlib.contextmanager
 def traced_tiers(monkeypatch):
     """The name of each tier of the solver that gets traced, and so compiled."""
-    from jaxlp._core.kernel import SolveKernel
+    from jaxlp._tiers.kernel import SolveKernel
 
     names = []
     with monkeypatch.context() as patch:

@@ -14,7 +14,7 @@ from benchmarks import families
 from benchmarks.gpu_compiler import Cost, loop_passes
 from benchmarks.oracles import highs
 from jaxlp import LP
-from jaxlp._gram import accelerator, plan
+from jaxlp._factor import accelerator, plan
 from jaxlp._lanes import eager, tiles
 
 P = standard(0)

@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from jaxlp._core.form import Constraints
 from jaxlp._core.system import Solve
-from jaxlp._gram.cholesky import each_lane
-from jaxlp._gram.pivoted import PivotedFactor, Tableau, factor_pivoted, solve_pivoted
+from jaxlp._factor.cholesky import each_lane
+from jaxlp._factor.pivoted import PivotedFactor, Tableau, factor_pivoted, solve_pivoted
 from jaxlp._lanes import packing
 from jaxlp._lanes.ops import join, select, spread
 from jaxlp._lanes.reductions import dot, norm

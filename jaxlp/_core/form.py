@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlp._gram.interface import Gram
-from jaxlp._gram.plan import Plan, plan_for
+from jaxlp._factor.interface import Gram
+from jaxlp._factor.plan import Plan, plan_for
 from jaxlp._lanes.ops import join, stored, total
 from jaxlp._lanes.reductions import add_up, anywhere, dot
 from jaxlp._problem import Data

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlp._core.form import Constraints
-from jaxlp._gram.interface import Pivots
+from jaxlp._factor.interface import Pivots
 from jaxlp._lanes.ops import join, positive_or, spread, tracing_wide
 
 # (primal, dual) ↦ (dz, du). One side may be None, for zero.

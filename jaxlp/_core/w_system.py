@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxlp._core.form import Form, Point
 from jaxlp._core.newton import Residuals
-from jaxlp._gram.cholesky import each_lane
+from jaxlp._factor.cholesky import each_lane
 from jaxlp._lanes.ops import total
 
 

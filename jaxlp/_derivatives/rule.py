@@ -11,13 +11,14 @@ import jax
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxlp._core.kernel import Operands, Result, SolveKernel
 from jaxlp._derivatives.tangents import Solved, TangentMap, Values
 from jaxlp._inputs import is_traced
 from jaxlp._lanes.axes import Axes
 from jaxlp._lanes.eager import Schedule
 from jaxlp._lanes.linear import BatchedMap
 from jaxlp._lanes.tiles import run_tiled
+from jaxlp._tiers.kernel import SolveKernel
+from jaxlp._tiers.signature import Operands, Result
 
 DIFFERENTIABLE = Values._fields[:-1]
 

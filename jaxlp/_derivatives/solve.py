@@ -18,8 +18,8 @@ from jax import Array, lax
 from jaxlp._core.accuracy import pivoted_where, refined
 from jaxlp._core.form import Constraints, constraints
 from jaxlp._core.system import Solve, gram_solver
-from jaxlp._gram.interface import Pivots
-from jaxlp._gram.plan import Plan
+from jaxlp._factor.interface import Pivots
+from jaxlp._factor.plan import Plan
 from jaxlp._lanes.ops import positive_or, select, spread, update_where
 from jaxlp._lanes.reductions import add_up, anywhere, dot, norm, sums_and_peaks
 from jaxlp._lanes.tiers import Tiling

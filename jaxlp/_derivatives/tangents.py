@@ -19,13 +19,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlp._core.goals import Linearisation
-from jaxlp._core.kernel import SolveKernel
 from jaxlp._derivatives.solve import TangentKernel, TangentSystem
-from jaxlp._gram.plan import Plan
+from jaxlp._factor.plan import Plan
 from jaxlp._lanes.tiers import Tiling
 from jaxlp._lanes.tiles import run_tiled
 from jaxlp._problem import Data
 from jaxlp._sparse import product
+from jaxlp._tiers.kernel import SolveKernel
 
 # A derivative costs about this share of a solve.
 _COST = 0.4

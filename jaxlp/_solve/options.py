@@ -13,16 +13,16 @@ import numpy as np
 
 from jaxlp import steps
 from jaxlp._core.form import INFINITE_BOUND, Bounds, plan_of
-from jaxlp._core.kernel import SolveKernel
 from jaxlp._core.methods import BarrierNewton, Method, PredictorCorrector, predictor_corrector
 from jaxlp._core.task import Controls
-from jaxlp._gram.plan import Plan, sparsity_pays
+from jaxlp._factor.plan import Plan, sparsity_pays
 from jaxlp._inputs import as_array, is_readable, is_traced, on_host
 from jaxlp._lanes.cores import refuse_forked_process
 from jaxlp._problem import LP, Data
 from jaxlp._solution import Solution
 from jaxlp._solve.closures import as_pytree
 from jaxlp._sparse import Pattern, Sparse
+from jaxlp._tiers.kernel import SolveKernel
 
 DEFAULT_MAX_ITERS = 300
 DEFAULT_MEMORY_LIMIT = 4 * 2**30

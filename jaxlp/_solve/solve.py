@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlp._core.kernel import Result, SolveKernel
 from jaxlp._core.methods import Method, predictor_corrector
 from jaxlp._core.record import Record
 from jaxlp._derivatives.rule import DIFFERENTIABLE, Setting, differentiable_solve, with_tangent_of
@@ -21,6 +20,8 @@ from jaxlp._problem import LP, leading_axes, require_lp
 from jaxlp._solution import Solution, SolveError, Status, count_statuses
 from jaxlp._solve.log import print_log
 from jaxlp._solve.options import Job, Options, named_options, prepare
+from jaxlp._tiers.kernel import SolveKernel
+from jaxlp._tiers.signature import Result
 
 
 def solve(

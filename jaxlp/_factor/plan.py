@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxlp._gram.accelerator import device_memory, ordering_for
-from jaxlp._gram.cholesky import LANEWISE_ORDER
-from jaxlp._gram.dense import dense_gram
-from jaxlp._gram.interface import Gram
-from jaxlp._gram.pattern import Pattern
-from jaxlp._gram.sparse import SparseGram, densified, sum_into
+from jaxlp._factor.accelerator import device_memory, ordering_for
+from jaxlp._factor.cholesky import LANEWISE_ORDER
+from jaxlp._factor.dense import dense_gram
+from jaxlp._factor.interface import Gram
+from jaxlp._factor.pattern import Pattern
+from jaxlp._factor.sparse import SparseGram, densified, sum_into
 from jaxlp._lanes.tiers import LANES_IN_A_PASS, Tiling
 
 # Above this share of nonzeros, dense products beat indexed ones.

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxlp._gram.cholesky import LANEWISE_ORDER
-from jaxlp._gram.pattern import Pattern
+from jaxlp._factor.cholesky import LANEWISE_ORDER
+from jaxlp._factor.pattern import Pattern
 
 # An indexed multiply-add costs about as much as this many in a dense matrix product.
 INDEXED_COST = 40

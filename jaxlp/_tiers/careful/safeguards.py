@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxlp import steps
 from jaxlp._core.accuracy import pivoted_where, refined
-from jaxlp._core.attempts import Attempt
 from jaxlp._core.form import Form
 from jaxlp._core.goals import Goal
 from jaxlp._core.loop import Parts, State
@@ -28,8 +27,9 @@ from jaxlp._core.weights import (
     with_proximal_cap,
     with_regularisation,
 )
-from jaxlp._gram.interface import Pivots
+from jaxlp._factor.interface import Pivots
 from jaxlp._lanes.ops import update_where
+from jaxlp._tiers.careful.attempts import Attempt
 from jaxlp.steps import StepRule
 
 # Errors below this share of the tolerance, or below so many roundings, are not worth reducing.

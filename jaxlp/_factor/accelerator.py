@@ -10,8 +10,8 @@ import functools
 import jax
 import numpy as np
 
-from jaxlp._gram.ordering import Ordering, order_rows, pairs
-from jaxlp._gram.pattern import Pattern
+from jaxlp._factor.ordering import Ordering, order_rows, pairs
+from jaxlp._factor.pattern import Pattern
 
 LAUNCH_SECONDS = 5e-6
 BYTES_A_SECOND = 2e12

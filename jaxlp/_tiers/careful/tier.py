@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlp._core.accuracy import pivoted_where
-from jaxlp._core.attempts import Attempt, Course
 from jaxlp._core.exact_step import (
     Candidate,
     on_bounds,
@@ -22,19 +21,20 @@ from jaxlp._core.exact_step import (
     projection_weights,
     with_idle_rows_unpriced,
 )
-from jaxlp._core.findings import Evidence, Findings, nothing_found, status_of
 from jaxlp._core.form import Form, Point
 from jaxlp._core.loop import State, iterate
 from jaxlp._core.progress import BROKEN, Progress, no_progress
 from jaxlp._core.reconcile import EXACT_LEEWAY, LEEWAY, reconciling_shift
 from jaxlp._core.record import Record, write_exact_step, write_point
-from jaxlp._core.safeguards import careful_parts
 from jaxlp._core.start import centred_start, mehrotra_start
 from jaxlp._core.system import System, gram_solver
 from jaxlp._core.task import DEFERRED, PENDING, Outcome, Task
-from jaxlp._gram.interface import Pivots
+from jaxlp._factor.interface import Pivots
 from jaxlp._lanes.ops import select, spread
 from jaxlp._lanes.packing import Packed, computed_if, packed
+from jaxlp._tiers.careful.attempts import Attempt, Course
+from jaxlp._tiers.careful.findings import Evidence, Findings, nothing_found, status_of
+from jaxlp._tiers.careful.safeguards import careful_parts
 
 # The merit at which the indicator usually names the basis, and at which a stalled run may have.
 _FINISH_MERIT, _STALLED_FINISH_MERIT = 1e-6, 1e-3

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlp._core import findings
-from jaxlp._core.findings import Findings, Lesson
 from jaxlp._core.progress import BROKEN
-from jaxlp._gram.plan import Plan
+from jaxlp._factor.plan import Plan
 from jaxlp._lanes.ops import total
+from jaxlp._tiers.careful import findings
+from jaxlp._tiers.careful.findings import Findings, Lesson
 
 
 class Attempt(NamedTuple):

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlp._gram.cholesky import LANEWISE_ORDER, factor_dense
-from jaxlp._gram.interface import Pivots, Solve
+from jaxlp._factor.cholesky import LANEWISE_ORDER, factor_dense
+from jaxlp._factor.interface import Pivots, Solve
 from jaxlp._lanes.ops import stored, take
 from jaxlp._lanes.reductions import add_up
 

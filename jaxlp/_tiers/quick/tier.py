@@ -21,11 +21,9 @@ from jaxlp._core.exact_step import (
     solution_partition,
     with_idle_rows_unpriced,
 )
-from jaxlp._core.exchange import exchanged, worst_fault
 from jaxlp._core.form import Form, Point
 from jaxlp._core.loop import Parts, State, iterate
 from jaxlp._core.methods import corrected_step
-from jaxlp._core.naming import basis_is_named, completed_basis
 from jaxlp._core.newton import Newton, Step
 from jaxlp._core.progress import no_progress, noted, residuals_at
 from jaxlp._core.reconcile import EXACT_LEEWAY, LEEWAY, reconciling_shift
@@ -33,12 +31,20 @@ from jaxlp._core.start import completed, mehrotra_start
 from jaxlp._core.system import SOFT, Solve, System, gram_solver
 from jaxlp._core.task import PENDING, RESUMABLE, Answer, Outcome, Task
 from jaxlp._core.verify import Verdict
-from jaxlp._core.warm import STILL_OPTIMAL, cold_start, is_nearly_optimal_basis, origin, warm_start
 from jaxlp._core.weights import plain_weights, with_proximal_cap
-from jaxlp._gram.cholesky import LANEWISE_ORDER
-from jaxlp._gram.interface import Pivots
+from jaxlp._factor.cholesky import LANEWISE_ORDER
+from jaxlp._factor.interface import Pivots
 from jaxlp._lanes.ops import select, spread, update_where
 from jaxlp._solution import Status
+from jaxlp._tiers.quick.exchange import exchanged, worst_fault
+from jaxlp._tiers.quick.naming import basis_is_named, completed_basis
+from jaxlp._tiers.quick.warm import (
+    STILL_OPTIMAL,
+    cold_start,
+    is_nearly_optimal_basis,
+    origin,
+    warm_start,
+)
 
 # A tile waits for its slowest lane, so a lane gives up after so many iterations, or idle ones.
 _MOST_ITERATIONS, _PATIENCE = 40, 2

@@ -7,30 +7,35 @@ variables are fixed at zero. This runs on the host, on one instance.
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlp._core.form import Bounds
-from jaxlp._gram.plan import plan_for
-from jaxlp._lanes.tiers import StandIn
+from jaxlp._factor.plan import Plan, plan_for
 from jaxlp._problem import Data
 from jaxlp._solution import Certificate
 from jaxlp._sparse import to_dense
-
-if TYPE_CHECKING:
-    from jaxlp._core.kernel import Operands, Result, SolveKernel
+from jaxlp._tiers.signature import Operands, Result
 
 _SHAPES = ((8, 16), (32, 64))
+STANDARD_BOUNDS = Bounds(two_sided=True, nonnegative=False, all_present=False)
 
 
-def stand_in(kernel: SolveKernel, operands: Operands) -> StandIn | None:
-    (data, mu, controls), plan, sign = operands, kernel.plan, kernel.sign
+class Restated(NamedTuple):
+    plan: Plan
+    operands: Operands
+    restore: Callable[[Result, Bounds], Result]  # for the original problem, of these bounds
+
+
+def restated(operands: Operands, plan: Plan, sign: int, dtype: np.dtype) -> Restated | None:
+    data, mu, controls = operands
     m, m_eq, n = plan.rows, plan.equalities, plan.columns
     shape = next(((rows, columns) for rows, columns in _SHAPES if m <= rows and n <= columns), None)
-    if shape is None or not kernel.has_quick_tier:
+    if shape is None:
         return None
-    (rows, columns), dtype = shape, kernel.result_dtype
+    rows, columns = shape
 
     def filled(fill: float, size: tuple[int, ...], *blocks: Any) -> np.ndarray:
         """The equalities' block, and then the inequalities'."""
@@ -56,7 +61,7 @@ def stand_in(kernel: SolveKernel, operands: Operands) -> StandIn | None:
         x, u = controls.init
         controls = controls._replace(init=(filled(0, (columns,), x), sign * filled(0, (rows,), u)))
 
-    def restore(result: Result) -> Result:
+    def restore(result: Result, bounds: Bounds) -> Result:
         found, (partition, spread, gaps) = result.solution, result.linearisation
         u, farkas, own = (
             sign * found.u_ub,
@@ -72,15 +77,8 @@ def stand_in(kernel: SolveKernel, operands: Operands) -> StandIn | None:
             v=sign * found.v[:n],
             certificate=Certificate(farkas[:m_eq], farkas[m_eq:m], found.certificate.x[:n]),
         )
-        gaps = tuple(gap[own] for gap in gaps[: 1 + kernel.bounds.two_sided])
+        gaps = tuple(gap[own] for gap in gaps[: 1 + bounds.two_sided])
         linearisation = type(result.linearisation)(partition[own], spread[own], gaps)
         return result._replace(solution=solution, linearisation=linearisation)
 
-    general = dataclasses.replace(
-        kernel,
-        plan=plan_for(columns, None, rows),
-        bounds=Bounds(two_sided=True, nonnegative=False, all_present=False),
-        sign=1,
-        init_is_start=False,
-    )
-    return StandIn(general, (padded, mu, controls), restore)
+    return Restated(plan_for(columns, None, rows), (padded, mu, controls), restore)

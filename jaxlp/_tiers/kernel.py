@@ -3,43 +3,35 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlp._core import attempts
-from jaxlp._core.careful import CarefulTier, Opening
 from jaxlp._core.exact_step import solution_partition
 from jaxlp._core.form import Bounds, constraints, faults, working_form
 from jaxlp._core.goals import Centre, Goal, Linearisation, Optimum
 from jaxlp._core.methods import BarrierNewton
-from jaxlp._core.quick import find_centre, find_vertex
 from jaxlp._core.record import Record, record_shapes
 from jaxlp._core.scaling import measure
-from jaxlp._core.stand_in import stand_in
 from jaxlp._core.start import centred_start, completed, given_start
-from jaxlp._core.task import PENDING, RESUMABLE, Controls, Outcome, Task
+from jaxlp._core.task import PENDING, RESUMABLE, Outcome, Task
 from jaxlp._core.verify import Precision
 from jaxlp._core.w_system import is_interior
-from jaxlp._gram.plan import Plan
+from jaxlp._factor.plan import Plan
 from jaxlp._lanes.ops import join, spread
 from jaxlp._lanes.tiers import StandIn, Tiling
-from jaxlp._problem import Data
 from jaxlp._solution import Certificate, Solution, Status
-
-Operands = tuple[Data, Any, Controls]  # and the smoothing, or None
+from jaxlp._tiers.careful import attempts
+from jaxlp._tiers.careful.tier import CarefulTier, Opening
+from jaxlp._tiers.quick.tier import find_centre, find_vertex
+from jaxlp._tiers.signature import Operands, Result
+from jaxlp._tiers.stand_in import STANDARD_BOUNDS, restated
 
 # A float32 iterate is centred again at its own gap, but no lower than float32 resolves.
 _LEAST_RESUMED_LEVEL = 1e-10
-
-
-class Result(NamedTuple):
-    solution: Solution
-    record: Record | None
-    linearisation: Linearisation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,7 +81,13 @@ class SolveKernel:
         return quick, careful if self.has_quick_tier else quick._replace(seconds=careful.seconds)
 
     def stand_in(self, operands: Operands) -> StandIn | None:
-        return stand_in(self, operands)
+        small = self.has_quick_tier and restated(operands, self.plan, self.sign, self.result_dtype)
+        if not small:
+            return None
+        general = dataclasses.replace(
+            self, plan=small.plan, bounds=STANDARD_BOUNDS, sign=1, init_is_start=False
+        )
+        return StandIn(general, small.operands, lambda found: small.restore(found, self.bounds))
 
     def lighter(self) -> SolveKernel | None:
         if self.plan.can_pivot and not self.plan.pivoting_is_trivial:

@@ -11,7 +11,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxlp._gram.interface import Pivots, Solve, dependence_threshold, inverse_pivot, relative_shift
+from jaxlp._factor.interface import (
+    Pivots,
+    Solve,
+    dependence_threshold,
+    inverse_pivot,
+    relative_shift,
+)
 from jaxlp._lanes.ops import positive_or
 from jaxlp._lanes.reductions import add_up
 

@@ -11,11 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlp._gram.cholesky import SHIFT_GROWTH, factor_dense
-from jaxlp._gram.dense import dense_gram
-from jaxlp._gram.interface import Pivots, Solve, dependence_threshold, inverse_pivot, relative_shift
-from jaxlp._gram.pattern import Pattern
-from jaxlp._gram.schedule import Schedule, schedule_for
+from jaxlp._factor.cholesky import SHIFT_GROWTH, factor_dense
+from jaxlp._factor.dense import dense_gram
+from jaxlp._factor.interface import (
+    Pivots,
+    Solve,
+    dependence_threshold,
+    inverse_pivot,
+    relative_shift,
+)
+from jaxlp._factor.pattern import Pattern
+from jaxlp._factor.schedule import Schedule, schedule_for
 from jaxlp._lanes.ops import UNCHECKED, stored, take
 from jaxlp._lanes.reductions import add_up, anywhere
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlp._gram.cholesky import substitute, upper_factor
+from jaxlp._factor.cholesky import substitute, upper_factor
 
 # An exchange must multiply the weighted volume of the basis by this much, so exchanges end.
 _LEAST_GAIN = 3.0

@@ -9,11 +9,11 @@ import jaxlp
 from benchmarks import families
 from benchmarks.oracles import highs
 from jaxlp._cli.grid import shortest_path_rows
-from jaxlp._gram.dense import dense_gram
-from jaxlp._gram.interface import Pivots
-from jaxlp._gram.ordering import order_rows
-from jaxlp._gram.plan import plan_for
-from jaxlp._gram.sparse import SparseGram
+from jaxlp._factor.dense import dense_gram
+from jaxlp._factor.interface import Pivots
+from jaxlp._factor.ordering import order_rows
+from jaxlp._factor.plan import plan_for
+from jaxlp._factor.sparse import SparseGram
 from jaxlp._sparse import Pattern
 
 LANES = 3

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlp._gram import accelerator
-from jaxlp._gram.pattern import Pattern
+from jaxlp._factor import accelerator
+from jaxlp._factor.pattern import Pattern
 
 # The overhead of a step, and of each row in it, in operations on one lane.
 _STEP_COST, _ROW_COST = 2000, 6

@@ -1,0 +1,1 @@
+"""The kernel, and the tiers that it joins. No tier imports another."""

@@ -1,0 +1,1 @@
+"""Decides whatever the other tiers leave."""
