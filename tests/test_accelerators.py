@@ -14,7 +14,8 @@ from benchmarks import families
 from benchmarks.gpu_compiler import Cost, loop_passes
 from benchmarks.oracles import highs
 from jaxlp import LP
-from jaxlp._factor import accelerator, plan
+from jaxlp._factor import plan
+from jaxlp._factor.costs import Machine
 from jaxlp._lanes import eager, tiles
 
 P = standard(0)
@@ -77,7 +78,7 @@ def test_hard_instances_and_their_gradients():
 def test_tiles_follow_the_memory(monkeypatch):
     def lanes(gibibytes):
         monkeypatch.setattr(plan, "device_memory", lambda: gibibytes * 2**30)
-        return plan._tilings.__wrapped__(plan.plan_for(400, 200, None), True)[0].most
+        return plan._tilings.__wrapped__(plan.plan_for(400, 200, None), True, False)[0].most
 
     assert lanes(80) == pytest.approx(10 * lanes(8), rel=0.01) and lanes(8) * 8 * 200 * 400 < 2**31
 
@@ -85,9 +86,9 @@ def test_tiles_follow_the_memory(monkeypatch):
 def test_the_cost_model_keeps_levels_only_for_large_factors():
     def levels(k):
         rows, columns = np.nonzero(A := families.make(f"grid-{k}", 1).shared["A_eq"])
-        return accelerator.ordering_for(plan.Pattern(rows, columns, A.shape), True)
+        return plan.order_gram(plan.Pattern(rows, columns, A.shape), Machine.ACCELERATOR)
 
-    assert not levels(12).levels and len(levels(50).levels) > 5 and len(levels(50).tail) < 500
+    assert not len(levels(12).pivots) and levels(50).levels[-1] > 5 and len(levels(50).tail) < 500
 
 
 def test_launches_are_counted():

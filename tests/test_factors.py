@@ -9,14 +9,14 @@ import jaxlp
 from benchmarks import families
 from benchmarks.oracles import highs
 from jaxlp._cli.grid import shortest_path_rows
+from jaxlp._factor.costs import Machine
 from jaxlp._factor.dense import dense_gram
 from jaxlp._factor.interface import Pivots
-from jaxlp._factor.ordering import order_rows
+from jaxlp._factor.ordering import order_augmented, order_gram
 from jaxlp._factor.plan import plan_for
 from jaxlp._factor.sparse import SparseGram
+from jaxlp._factor.structure import Structure
 from jaxlp._sparse import Pattern
-
-LANES = 3
 
 
 def mask_of(kind, rng):
@@ -32,36 +32,39 @@ def mask_of(kind, rng):
 
 @pytest.mark.parametrize("shared", [True, False])
 @pytest.mark.parametrize(
-    ("back_end", "kind", "wide"),
+    ("back_end", "kind", "machine"),
     [
-        ("dense", "small", False),
-        ("dense", "large", False),
-        ("dense", "large", True),
-        ("sparse", "grid", False),
-        ("sparse", "tail", False),
-        ("sparse", "tail", True),
+        ("dense", "small", "SCALAR"),
+        ("dense", "large", "SCALAR"),
+        ("dense", "large", "VECTOR"),
+        ("dense", "large", "ACCELERATOR"),
+        ("sparse", "grid", "SCALAR"),
+        ("sparse", "tail", "SCALAR"),
+        ("sparse", "tail", "VECTOR"),
+        ("sparse", "tail", "ACCELERATOR"),
     ],
 )
-def test_conformance(back_end, kind, wide, shared):
+def test_conformance(back_end, kind, machine, shared):
+    lanes, wide = 32 if machine == "VECTOR" else 3, machine == "ACCELERATOR"
     rng = np.random.default_rng(0)
     mask = mask_of(kind, rng)
     mask[1], mask[3] = False, mask[2]
     (m, n), pattern = mask.shape, Pattern(*np.nonzero(mask), mask.shape)
     A = (
         mask[..., None]
-        * rng.normal(size=(m, n, 1 if shared else LANES))
+        * rng.normal(size=(m, n, 1 if shared else lanes))
         * 10 ** rng.uniform(-3, 3, (m, 1, 1))
     )
     A[3] = 2 * A[2]  # so row 1 is zero and row 3 dependent
     x, u, d = (
-        rng.normal(size=(n, LANES)),
-        rng.normal(size=(m, LANES)),
-        rng.uniform(0.1, 10, (n, LANES)),
+        rng.normal(size=(n, lanes)),
+        rng.normal(size=(m, lanes)),
+        rng.uniform(0.1, 10, (n, lanes)),
     )
-    full = np.broadcast_to(A, (m, n, LANES))
+    full = np.broadcast_to(A, (m, n, lanes))
     M = np.einsum("ikl,kl,jkl->ijl", full, d, full)
     size = np.sqrt(np.einsum("iil->il", M)) + ~mask.any(axis=1, keepdims=True)
-    e, in_range = rng.uniform(0.1, 1, (m, LANES)) * size**2, np.einsum("ijl,jl->il", M, u / size)
+    e, in_range = rng.uniform(0.1, 1, (m, lanes)) * size**2, np.einsum("ijl,jl->il", M, u / size)
 
     def gram_of(A):
         return dense_gram(A, wide) if back_end == "dense" else SparseGram(A[mask], pattern, wide)
@@ -96,8 +99,30 @@ def test_conformance(back_end, kind, wide, shared):
         assert not solution[1].any()
     assert not (singular[1][2] * singular[1][3]).any()
     if kind == "tail":
-        ordering = order_rows(pattern)
-        assert len(ordering.levels) and len(ordering.tail) and len(ordering.dense_columns)
+        ordering = order_gram(pattern, Machine.SCALAR)
+        assert len(ordering.pivots) and len(ordering.tail) and len(ordering.dense_columns)
+
+
+@pytest.mark.parametrize(("lanes", "shared"), [(1, True), (32, True), (32, False)])
+def test_the_factor_of_w_takes_free_and_fixed_variables(lanes, shared):
+    rng = np.random.default_rng(0)
+    mask = mask_of("grid", rng)
+    (m, n), pattern = mask.shape, Pattern(*np.nonzero(mask), mask.shape)
+    A = mask[..., None] * rng.normal(size=(m, n, 1 if shared else lanes))
+    curvature, e, r = (
+        rng.uniform(0.1, 10, (n, lanes)),
+        rng.uniform(0.1, 1, (m, lanes)),
+        rng.normal(size=(n + m, lanes)),
+    )
+    curvature[0], curvature[1] = 1e-7, np.inf
+    structure = Structure(order_augmented(pattern, 10**6), negative=n)
+    found = jax.jit(
+        lambda A: SparseGram(A, pattern, False).factor_augmented(structure, curvature, e)(r)
+    )(A[mask])
+    curvature[1] = 1e30
+    for k in (0, -1):
+        W = np.block([[np.diag(curvature[:, k]), A[..., k].T], [-A[..., k], np.diag(e[:, k])]])
+        np.testing.assert_allclose(found[:, k], np.linalg.solve(W, r[:, k]), atol=1e-6)
 
 
 def test_a_sparse_factor_survives_many_dependent_rows():
@@ -119,7 +144,7 @@ def test_the_factor_follows_shape_and_sparsity():
     assert not plan_for(200, None, 10).by_columns
     A = scipy.sparse.csr_array(shortest_path_rows(50)[0])
     shuffled = A[np.random.default_rng(0).permutation(2500)].tocoo()
-    ordering = order_rows(Pattern(shuffled.row, shuffled.col, A.shape))
+    ordering = order_gram(Pattern(shuffled.row, shuffled.col, A.shape), Machine.SCALAR)
     assert ordering.fill + len(ordering.tail) ** 2 / 2 < 0.03 * 2500**2 / 2
 
 

@@ -35,7 +35,9 @@ class Candidate(NamedTuple):
     partition: Array
     independent: Array  # the basic columns are, so z is a vertex if it is feasible
     dependent_rows: Array  # what is left of Āz = b lies along rows that depend on each other
-    leftover: Any = None  # of the probe, after a single pass: a direction within the face
+    leftover: Any = (
+        None  # of the probe, after a fixed number of passes: a direction within the face
+    )
 
 
 def _partition(form: Form, resting: list[Array]) -> Array:
@@ -118,13 +120,14 @@ def project(
     system: System,
     start: tuple[Array, Array],
     partition: Array,
-    wanted: Array | None = None,
+    passes: int | Array = 1,
 ) -> Candidate:
     """The nearest (z, u) with Āz = b, the resting variables on their bounds, and v = 0 elsewhere.
 
     For a basis B that is the exact step, x_B = B⁻¹b and u = B⁻ᵀc_B; on a degenerate problem, a
     projection on the optimal faces. With nothing resting it is the least-squares starting point.
-    One pass is enough from nearby. The `wanted` lanes get as many as help.
+    One pass is enough from nearby, on a fair basis. `passes` is their number, or a mask of the
+    lanes that get as many as help.
     """
     basic, (z, u), eps = partition == 0, start, float(jnp.finfo(form.c.dtype).eps)
 
@@ -149,16 +152,22 @@ def project(
     probe = jnp.where(basic, scales.column * _probe(len(z), z.dtype), 0)
     unset = jnp.full(z.shape[-1], jnp.inf, z.dtype)
     found = _Projection(on_bounds(form, z, partition), u, probe, unset, unset)
-    if wanted is None:
-        found = improved(found)
+    if isinstance(passes, int):
+        found = (
+            improved(found)
+            if passes == 1
+            else lax.fori_loop(0, passes, lambda _, old: improved(old), spread(found, len(unset)))
+        )
     else:
         found, _, _ = lax.while_loop(
             lambda s: s[1].any() & (s[2] < _MOST_PASSES),
             another_pass,
-            (spread(found, len(wanted)), wanted, 0),
+            (spread(found, len(passes)), passes, 0),
         )
     flags = is_independent(scales, found.probe), found.last_move <= eps**0.7
-    return Candidate(found.z, found.u, partition, *flags, found.probe if wanted is None else None)
+    return Candidate(
+        found.z, found.u, partition, *flags, found.probe if isinstance(passes, int) else None
+    )
 
 
 def with_idle_rows_unpriced(form: Form, candidate: Candidate) -> Candidate:

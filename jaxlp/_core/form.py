@@ -12,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlp._factor.costs import Machine
 from jaxlp._factor.interface import Gram
 from jaxlp._factor.plan import Plan, plan_for
+from jaxlp._factor.structure import Structure
 from jaxlp._lanes.ops import join, stored, total
 from jaxlp._lanes.reductions import add_up, anywhere, dot
 from jaxlp._problem import Data
@@ -44,6 +46,10 @@ class Constraints:
     def with_slacks(self, x: Array, activity: Array) -> Array:
         """The z that meets the inequality rows, given A x."""
         return join(x, -activity[self.plan.equalities :])
+
+    def augmented(self, lanes: int) -> Structure | None:
+        """That of the paper's W, if it is cheaper to factor than the Gram matrix."""
+        return self.plan.augmented(Machine.of(lanes, self.wide))
 
     def absolute(self) -> Constraints:
         return dataclasses.replace(self, A=self.A.map_entries(jnp.abs))
@@ -89,6 +95,10 @@ class Point(NamedTuple):
 
     def complementarity(self) -> Array:
         return total(dot(gap, dual) for gap, dual in zip(self.gaps, self.duals, strict=True))
+
+    def sides(self) -> Point:
+        """The gaps and duals alone."""
+        return self._replace(z=None, u=None)  # type: ignore[arg-type]
 
     def moved(self, direction: Point, alpha: Array, tau: Array) -> Point:
         return Point(
@@ -180,6 +190,8 @@ class Form:
     def variant(self, *, no_cost: Any = False, recession: Any = False) -> Form:
         """In the chosen lanes, the problem without its cost, or on its cone of directions."""
         c, b = jnp.where(no_cost, 0, self.c), jnp.where(recession, 0, self.b)
+        if recession is False:
+            return Form(self.A, c, self.b, self._limits, self._finite, self.fixed)
         pairs = zip(self._limits, self._finite, strict=True)
         limits = tuple(jnp.where(recession & finite, 0, limit) for limit, finite in pairs)
         fixed = self.fixed | (recession & self.boxed) if self.two_sided else self.fixed

@@ -16,7 +16,7 @@ from jaxlp._core.form import Form, Point
 from jaxlp._core.system import System
 from jaxlp._lanes import packing
 from jaxlp._lanes.ops import stored, total
-from jaxlp._lanes.reductions import dot, sums_and_peaks
+from jaxlp._lanes.reductions import dot, over_rows
 from jaxlp.steps import StepInfo
 
 # For each side, the wanted change in the products gap·dual.
@@ -98,10 +98,14 @@ class Newton:
         def products(primal: Point, dual: Point) -> Array:
             return total(a * b for a, b in zip(primal.gaps, dual.duals, strict=True))
 
-        gap_alpha, gap_tau, gap_alpha_tau, dual_rate, primal_rate = sums_and_peaks(
-            [products(point, move), products(move, point), products(move, move)],
-            [shrinkage(point.duals, move.duals), shrinkage(point.gaps, move.gaps)],
-            rough=True,
+        def terms(point: Point, move: Point) -> tuple[list[Array], list[Array]]:
+            return (
+                [products(point, move), products(move, point), products(move, move)],
+                [shrinkage(point.duals, move.duals), shrinkage(point.gaps, move.gaps)],
+            )
+
+        gap_alpha, gap_tau, gap_alpha_tau, dual_rate, primal_rate = over_rows(
+            terms, point.sides(), move.sides()
         )
         info = StepInfo(
             iteration=self.iteration,

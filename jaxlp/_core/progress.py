@@ -11,10 +11,10 @@ from jaxlp._core.exact_step import indicated_partition
 from jaxlp._core.form import Form, Point
 from jaxlp._core.goals import Goal
 from jaxlp._core.loop import State
-from jaxlp._core.newton import Residuals
+from jaxlp._core.newton import Residuals, Step
 from jaxlp._core.scaling import Scales
 from jaxlp._lanes.ops import select, spread, total
-from jaxlp._lanes.reductions import sums_and_peaks
+from jaxlp._lanes.reductions import over_rows
 
 # More idle iterations than anyone tolerates.
 BROKEN = 10_000
@@ -22,6 +22,10 @@ BROKEN = 10_000
 _FALLEN = 0.9
 # The gap is relative to the cost, or near zero to this share of the cost's unit.
 _LEAST_COST = 1e-2
+# A step has missed if it removes less than this share of its due from a residual that matters.
+_LEAST_FALL, _NOTICED = 0.1, 100.0
+# The regularisation weakens by this factor while it is the worse trouble, and else returns by it.
+_RELIEF = 10.0
 
 
 class Progress(NamedTuple):
@@ -49,14 +53,19 @@ def no_progress(point: Point) -> Progress:
 def residuals_at(point: Point, form: Form, scales: Scales, goal: Goal) -> Residuals:
     primal, dual = form.primal_residual(point.z), form.dual_residual(point)
     bounds = form.bound_residuals(point)
-    products = total(gap * dual for gap, dual in zip(point.gaps, point.duals, strict=True))
-    peaks = [jnp.abs(scales.row * primal), jnp.abs(scales.column * dual)]
-    if form.two_sided:
-        pairs = zip(bounds, point.gaps, strict=True)
-        peaks.append(total(jnp.abs(r) / (jnp.abs(gap) + scales.z_unit()) for r, gap in pairs))
-    gap, cost, primal_size, dual_size, *off_bounds = sums_and_peaks(
-        [products, form.c * point.z], peaks, rough=True
+
+    def terms(
+        own: Point, bounds: Any, costs: Array, dual: Array, column: Array, size: Array
+    ) -> tuple[list[Array], list[Array]]:
+        products = total(gap * dual for gap, dual in zip(own.gaps, own.duals, strict=True))
+        pairs = zip(bounds, own.gaps, strict=True)
+        off_bounds = total(jnp.abs(r) / (jnp.abs(gap) + column * size) for r, gap in pairs)
+        return [products, costs * own.z], [jnp.abs(column * dual), *[off_bounds] * form.two_sided]
+
+    gap, cost, dual_size, *off_bounds = over_rows(
+        terms, point.sides()._replace(z=point.z), bounds, form.c, dual, scales.column, scales.primal
     )
+    (primal_size,) = over_rows(lambda row, r: ([], [jnp.abs(row * r)]), scales.row, primal)
     primal_size = jnp.maximum(primal_size / scales.primal, off_bounds[0] if off_bounds else 0)
     gap_unit = jnp.abs(cost) + _LEAST_COST * scales.trusted_cost()
     distance, unit = goal.distance(form, point, jnp.abs(gap), gap_unit)
@@ -89,3 +98,20 @@ def noted(form: Form, before: State, after: State, negligible: Any) -> Progress:
     return select(
         after.running, new, old._replace(idle=jnp.where(before.running, BROKEN, old.idle))
     )
+
+
+def with_strain(
+    progress: Progress, before: State, step: Step, after: State, regularised: Array, negligible: Any
+) -> Progress:
+    """Turns the regularisation on, and sets its strength.
+
+    By (1.9) the residuals fall by 1 − τ and 1 − α. The primal one misses that if the factor has
+    lost its accuracy, and the dual one if the regularisation holds z back.
+    """
+    was, errors = before.residuals.errors[:2], after.residuals.errors[:2]
+    due = (1 - _LEAST_FALL * jnp.stack([step.tau, step.alpha])) * was
+    missed, dual_missed = after.running & (errors > due) & (errors > _NOTICED * negligible)
+    held_back = dual_missed & regularised & (errors[1] > errors[0])
+    change = jnp.where(held_back, _RELIEF, jnp.where(missed, 1 / _RELIEF, 1))
+    relief = jnp.clip(change * progress.relief, 1, 1 / jnp.finfo(errors.dtype).eps)
+    return progress._replace(strained=progress.strained | missed, relief=relief)

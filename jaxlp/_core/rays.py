@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlp._core.form import Form
 from jaxlp._core.scaling import Scales
 from jaxlp._core.verify import Precision
-from jaxlp._lanes.ops import join, positive_or, total
+from jaxlp._lanes.ops import Tree, join, positive_or, select, stored, total
 from jaxlp._lanes.reductions import norm, sums_and_peaks
 
 # A ray may be off by the rounding error of a sum to this power. It must then rule out solutions of
 # up to the inverse of that to the second power, in their own units.
 _ERROR_POWER, _REACH_POWER = 0.75, 0.6
+# Each entry must cancel, to that error to this power.
+_CANCELLATION_POWER = 0.5
+# The share of a ray below which entries are noise is raised by this factor, up to the second.
+_NOISE_GROWTH, _MOST_NOISE = 30.0, 1e-4
 # Rounding error in a multiplier is not multiplied by a bound of more than so many units.
 _HUGE_BOUND = 1e3
 # A direction leaves a side if it does so by this share of its length.
@@ -41,6 +47,44 @@ def _proves(
     )
 
 
+def _uncancelled(precision: Precision, violation: Array, terms: Array) -> Array:
+    """How far each violation exceeds what cancellation among its own terms could leave.
+
+    Where growth compounds, a violation can be tiny beside the ray and still be no rounding error.
+    """
+    return jnp.abs(violation) - precision.rounding**_CANCELLATION_POWER * terms
+
+
+def _without_noise(
+    precision: Precision,
+    ray: Array,
+    unit: Array,
+    judge: Callable[[Array], tuple[Array, Array, Tree]],
+) -> tuple[Array, Array, Tree]:
+    """The ray, whether it holds entry by entry, and the rest of the judge's verdict.
+
+    Nothing cancels in an entry that should be zero either. So while a ray holds as a whole, but not
+    in each entry, ever larger entries are taken for noise and dropped.
+    """
+    sizes = jnp.abs(ray / unit)
+    sizes, noise = sizes / positive_or(norm(sizes), 1), precision.eps
+
+    def drop(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        old, wanted, level = state
+        cleaned = stored(jnp.where(sizes > level, ray, 0))
+        as_a_whole, in_each, rest = judge(cleaned)
+        found = select(
+            (level == 0) | (wanted & as_a_whole & in_each), (cleaned, in_each, rest), old
+        )
+        return found, wanted & as_a_whole & ~in_each, jnp.maximum(_NOISE_GROWTH * level, noise)
+
+    lanes = sizes.shape[-1]
+    _, *verdict = jax.eval_shape(judge, sizes)
+    unset = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), (sizes, *verdict))
+    first = (unset, jnp.ones(lanes, bool), jnp.zeros((), ray.dtype))
+    return lax.while_loop(lambda s: s[1].any() & (s[2] < _MOST_NOISE), drop, first)[0]
+
+
 def _normalised(ray: Array) -> Array:
     return ray / positive_or(norm(ray), 1)
 
@@ -55,23 +99,39 @@ def farkas_ray(
     slack_costs = join(jnp.zeros((form.A.plan.columns, 1), u.dtype), -u[form.A.plan.equalities :])
     # A multiplier whose sign needs an absent limit is dropped.
     barred = form.A.on_rows(jnp.isinf(form.bound_facing(slack_costs)))
-    y = _normalised(jnp.where(barred, 0, u))
-    w, size = form.A.rmatvec(y), norm(y / scales.row)
-    bound = form.bound_facing(-w)
-    is_noise = jnp.abs(w) * scales.column <= _allowed_error(precision) * size
-    unbounded = jnp.isinf(bound) | (is_noise & (jnp.abs(bound) > _HUGE_BOUND * scales.z_unit()))
-    reached = jnp.where(unbounded, 0, bound)
-    forced, forced_terms, allowed, allowed_terms, violation = sums_and_peaks(
-        [
-            form.b * y - 2 * jnp.abs(b_shift * y),
-            jnp.abs(form.b * y),
-            w * reached,
-            form.A.absolute().rmatvec(jnp.abs(y)) * jnp.abs(reached),
-        ],
-        [jnp.where(unbounded, jnp.abs(w) * scales.column, 0)],
+
+    def judge(y: Array) -> tuple[Array, Array, Array]:
+        w, w_terms, size = (
+            form.A.rmatvec(y),
+            form.A.absolute().rmatvec(jnp.abs(y)),
+            norm(y / scales.row),
+        )
+        bound = form.bound_facing(-w)
+        is_noise = jnp.abs(w) * scales.column <= _allowed_error(precision) * size
+        uncancelled = _uncancelled(precision, w, w_terms)
+        is_huge = jnp.abs(bound) > _HUGE_BOUND * scales.z_unit()
+        unbounded = jnp.isinf(bound) | (is_noise & is_huge)
+        reached = jnp.where(unbounded, 0, bound)
+        forced, forced_terms, allowed, allowed_terms, violation, worst = sums_and_peaks(
+            [
+                form.b * y - 2 * jnp.abs(b_shift * y),
+                jnp.abs(form.b * y),
+                w * reached,
+                w_terms * jnp.abs(reached),
+            ],
+            [
+                jnp.where(unbounded, jnp.abs(w) * scales.column, 0),
+                jnp.where(unbounded, uncancelled, 0),
+            ],
+        )
+        margin, terms = forced - allowed, forced_terms + allowed_terms
+        proves = _proves(precision, violation, size, margin, terms, scales.primal)
+        return proves, worst <= 0, proves
+
+    y, in_each, proves = _without_noise(
+        precision, _normalised(jnp.where(barred, 0, u)), scales.row, judge
     )
-    margin, terms = forced - allowed, forced_terms + allowed_terms
-    return y, _proves(precision, violation, size, margin, terms, scales.primal)
+    return y, proves & in_each
 
 
 class Recession(NamedTuple):
@@ -84,15 +144,24 @@ class Recession(NamedTuple):
 
 def recession_ray(form: Form, scales: Scales, precision: Precision, z: Array) -> Recession:
     cone, error = form.variant(recession=True), _allowed_error(precision)
-    x = _normalised(cone.clip(z)[: form.A.plan.columns])
-    activity = form.A.A.matvec(x)
-    ray = cone.clip(form.A.with_slacks(x, activity))
-    lengths = jnp.abs(ray / scales.column)
-    leaving = total(jnp.where(side.present, lengths, 0) for side in cone.sides)
-    cost, terms, size, opening, violation = sums_and_peaks(
-        [form.c * ray, jnp.abs(form.c * ray)],
-        [lengths, leaving, jnp.abs(scales.row * (activity + form.A.on_rows(ray)))],
+    n = form.A.plan.columns
+
+    def judge(x: Array) -> tuple[Array, Array, tuple[Array, Array]]:
+        activity = form.A.A.matvec(x)
+        ray = cone.clip(form.A.with_slacks(x, activity))
+        lengths, left = jnp.abs(ray / scales.column), activity + form.A.on_rows(ray)
+        leaving = total(jnp.where(side.present, lengths, 0) for side in cone.sides)
+        uncancelled = _uncancelled(precision, left, form.A.absolute().A.matvec(jnp.abs(x)))
+        cost, terms, size, opening, violation, worst = sums_and_peaks(
+            [form.c * ray, jnp.abs(form.c * ray)],
+            [lengths, leaving, jnp.abs(scales.row * left), uncancelled],
+        )
+        costless = jnp.abs(cost) <= error * (terms + scales.least_dual * size)
+        is_flat = (violation <= error * size) & costless & (opening > _LEAVES * size)
+        improves = _proves(precision, violation, size, -cost, terms, scales.dual)
+        return improves | is_flat, worst <= 0, (improves, is_flat)
+
+    x, in_each, flags = _without_noise(
+        precision, _normalised(cone.clip(z)[:n]), scales.column[:n], judge
     )
-    costless = jnp.abs(cost) <= error * (terms + scales.least_dual * size)
-    is_flat = (violation <= error * size) & costless & (opening > _LEAVES * size)
-    return Recession(x, _proves(precision, violation, size, -cost, terms, scales.dual), is_flat)
+    return Recession(x, *(flag & in_each for flag in flags))

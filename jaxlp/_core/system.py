@@ -1,4 +1,4 @@
-"""The reduced Newton system Ā·dz = primal, dz = D(d)·(Āᵀdu − dual), through one Gram factor."""
+"""The reduced Newton system Ā·dz = primal, dz = D(d)·(Āᵀdu − dual), through one factor."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxlp._core.form import Constraints
 from jaxlp._factor.interface import Pivots
+from jaxlp._factor.sparse import SparseGram
 from jaxlp._lanes.ops import join, positive_or, spread, tracing_wide
 
 # (primal, dual) ↦ (dz, du). One side may be None, for zero.
@@ -19,6 +20,9 @@ Solve = Callable[[Any, Any], tuple[Array, Array]]
 # By columns, a row with no slack to move is held by a penalty. Its give is eps to one of these
 # powers. The softer keeps the factor better conditioned, and leaves more to refinement.
 STIFF, SOFT = 0.5, 0.2
+# In W, a row gives so many roundings of its entry on the Gram matrix's diagonal: more in an
+# iteration, whose weights are far apart, than in a projection.
+ITERATING, PROJECTING = 256, 8
 
 
 class System(NamedTuple):
@@ -69,6 +73,34 @@ def gram_solver(
             return d * A.rmatvec(du), du
         du = solve_gram(A.matvec(d * dual) + (0 if primal is None else primal))
         return d * (A.rmatvec(du) - dual), du
+
+    return solve
+
+
+def augmented_solver(
+    A: Constraints, d: Array, shift: int, give: Array | None = None
+) -> Solve | None:
+    """As `gram_solver`, by the paper's W; or None if that costs more.
+
+    Each row gives as much as a shift of the Gram matrix would let it. W is then quasi-definite, and
+    has a factor in any order.
+    """
+    n, limits = A.plan.columns, jnp.finfo(d.dtype)
+    structure = A.augmented(d.shape[-1])
+    if structure is None:
+        return None
+    slack, squares = A.on_rows(d), A.A.map_entries(jnp.square)
+    e = slack if give is None else positive_or(slack, give)
+    e += shift * limits.eps * squares.matvec(d[:n])
+    assert isinstance(A.A, SparseGram)
+    solve_w = A.A.factor_augmented(structure, 1 / d[:n], e)
+
+    def solve(primal: Any, dual: Any) -> tuple[Array, Array]:
+        primal = jnp.zeros_like(e) if primal is None else primal
+        dual = jnp.zeros_like(d) if dual is None else dual
+        both = solve_w(join(dual[:n], primal + slack * A.on_rows(dual)))
+        du = both[n:]
+        return join(-both[:n], d[n:] * (du[A.plan.equalities :] - dual[n:])), du
 
     return solve
 

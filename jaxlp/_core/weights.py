@@ -14,6 +14,8 @@ from jaxlp._lanes.ops import positive_or, total
 # With a cap, a step moves a free variable by about √reach times its size. A gap that does not
 # vanish leaves the proximal term in place to the end, so it needs a weaker one.
 _REACH, _LASTING_REACH = 10.0, 1e5
+# W holds 1/d, which may vanish. There the cap only keeps the pivots apart from zero.
+_AUGMENTED_REACH = 1e3
 _DAMPED_REACH = 1e8
 _MOST_WEIGHT = 1e5  # in units of z/v
 # The gap that stands in, as a share of the cost's unit, where there are no sides to have one.
@@ -36,13 +38,14 @@ def plain_weights(form: Form, scales: Scales, point: Point, gap: Array) -> Weigh
 
 
 def with_proximal_cap(
-    weights: Weights, form: Form, unit: Array, point: Point, lasting: Any
+    weights: Weights, form: Form, unit: Array, point: Point, lasting: Any, augmented: bool = False
 ) -> Weights:
     """The true weight of a free variable is infinite, and with only remote bounds it is vast.
 
     Capping it adds a proximal term, which vanishes with the gap unless that is `lasting`.
     """
-    reach = jnp.where(lasting, _LASTING_REACH, _REACH) * (point.z**2 + unit**2)
+    passing = jnp.where(form.free, _AUGMENTED_REACH, _REACH) if augmented else _REACH
+    reach = jnp.where(lasting, _LASTING_REACH, passing).astype(unit.dtype) * (point.z**2 + unit**2)
     near = [side.present & (g**2 < reach) for side, g in zip(form.sides, point.gaps, strict=True)]
     capped = ~(near[0] | near[-1])
     floor = jnp.where(capped, weights.mean_gap / reach, 0)

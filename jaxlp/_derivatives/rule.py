@@ -56,8 +56,10 @@ def derivative(
     fixed, solved_tree = jax.tree.flatten(solved)
     marks = jax.tree.unflatten(jax.tree.structure((data, mu)), [m or None for m in moving])
     given_axes, every_axis = axes[: len(moving)], tuple(range(solution.status.ndim))
+    varies, _ = jax.tree.unflatten(jax.tree.structure((data, mu)), map(bool, given_axes))
+    shares_matrix = not any(jax.tree.leaves((varies.A_eq, varies.A_ub)))
     return BatchedMap(
-        TangentMap(kernel, solved_tree, jax.tree.structure(marks)),
+        TangentMap(kernel, solved_tree, jax.tree.structure(marks), shares_matrix),
         fixed,
         (
             *given_axes,

@@ -119,8 +119,8 @@ class TangentKernel:
         dz, du = (jax.ShapeDtypeStruct((size,), self.result_dtype) for size in sizes)
         return Tangents(dz, du, jax.ShapeDtypeStruct((), bool))
 
-    def tilings(self, wide: bool) -> tuple[Tiling, Tiling]:
-        quick, careful = self.plan.tilings(wide)
+    def tilings(self, varies: TangentSystem, wide: bool) -> tuple[Tiling, Tiling]:
+        quick, careful = self.plan.tilings(wide, not any(jax.tree.leaves(varies.blocks)))
         return quick, careful if wide else careful._replace(most=1)
 
     def stand_in(self, operands: TangentSystem) -> None:

@@ -89,6 +89,7 @@ class TangentMap:
     kernel: SolveKernel
     solved_tree: Any
     tangent_tree: Any  # with None for the zeros
+    shares_matrix: bool
 
     @property
     def dtype(self) -> Any:
@@ -96,7 +97,7 @@ class TangentMap:
 
     @property
     def tiling(self) -> Tiling:
-        quick, _ = self.kernel.plan.tilings(wide=False)
+        quick, _ = self.kernel.plan.tilings(wide=False, shared=self.shares_matrix)
         return quick._replace(seconds=_COST * quick.seconds)
 
     def __call__(self, fixed: Sequence[Array], linear: Sequence[Array]) -> list[Array]:

@@ -1,7 +1,8 @@
-"""Factorisations of dense positive semidefinite matrices, of shape (lanes, m, m)."""
+"""Factorisations of positive semidefinite matrices: dense, or sparse up to a dense tail."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxlp._factor import left_looking, levels
+from jaxlp._factor.costs import LARGEST_INDEXED_ORDER, Machine
 from jaxlp._factor.interface import (
     Pivots,
     Solve,
@@ -18,8 +21,10 @@ from jaxlp._factor.interface import (
     inverse_pivot,
     relative_shift,
 )
-from jaxlp._lanes.ops import positive_or
-from jaxlp._lanes.reductions import add_up
+from jaxlp._factor.ordering import order_dense
+from jaxlp._factor.structure import Structure
+from jaxlp._lanes.ops import UNCHECKED, positive_or, stored, take
+from jaxlp._lanes.reductions import add_up, anywhere
 
 # Up to this order, elimination across the lanes beats one LAPACK call for each lane.
 LANEWISE_ORDER = 16
@@ -27,7 +32,7 @@ LANEWISE_ORDER = 16
 # calls at once can deadlock.
 _MOST_BATCHED_OPERATIONS = 190_000
 # LAPACK cannot step over a bad pivot, so a failure is retried with a shift so much larger.
-SHIFT_GROWTH = 8
+_SHIFT_GROWTH = 8
 
 
 def each_lane(
@@ -62,7 +67,7 @@ def _diagonal(matrix: Array) -> Array:
 def factor_dense(
     matrix: Array, e: Array, diagonal: Array | None, pivots: Pivots, wide: bool
 ) -> Solve:
-    """Factors matrix + D(e), given its upper triangle.
+    """Factors matrix + D(e), given its upper triangle. The matrix has the shape (lanes, m, m).
 
     Pivots are judged against `diagonal`, which by default is that of the sum.
     """
@@ -71,6 +76,10 @@ def factor_dense(
         matrix = jnp.moveaxis(matrix, 0, -1)
         own = _diagonal(matrix) + e
         return _factor_lanewise(matrix, e, own if diagonal is None else diagonal, pivots)
+    if m <= LARGEST_INDEXED_ORDER and Machine.of(len(matrix), wide) is Machine.VECTOR:
+        structure, sources = _dense_layout(m)
+        slots = jnp.pad(take(matrix.reshape(-1, m * m).T, sources), ((0, 1), (0, 0)))
+        return factor_in_slots(structure, lambda: slots, e, diagonal, pivots, wide)
     if diagonal is None:
         diagonal = lax.slice_in_dim(matrix.reshape(-1, m * m), 0, m * m, m + 1, axis=1).T + e
     factor, kept = _factor_stack(matrix, e.T, diagonal.T, pivots, wide)
@@ -85,6 +94,64 @@ def factor_dense(
         return jnp.where(kept.T, result, 0)
 
     return solve
+
+
+@functools.lru_cache(maxsize=16)
+def _dense_layout(m: int) -> tuple[Structure, np.ndarray]:
+    """The slots hold the upper triangle, row by row."""
+    first, second = np.triu_indices(m)
+    return Structure(order_dense(m)), (first * m + second).astype(np.int32)
+
+
+def factor_in_slots(
+    structure: Structure,
+    matrix: Callable[[], Array],
+    e: Array,
+    diagonal: Array | None,
+    pivots: Pivots,
+    wide: bool,
+) -> Solve:
+    """As `factor_dense`. The matrix is overwritten, so a second try makes it again."""
+    back_end, tail, drop = (
+        levels if wide else left_looking,
+        structure.ordering.tail,
+        pivots is Pivots.DROP,
+    )
+    least_shift = 0 if drop else relative_shift(e.dtype, pivots, wide)
+
+    def attempt(shift: Any) -> tuple[tuple[Array, Array], Array]:
+        slots = matrix()
+        own = stored(take(slots, structure.diagonal) + e)
+        sizes = own if diagonal is None else diagonal
+        slots = slots.at[structure.diagonal].set(own + shift * sizes, **UNCHECKED)
+        if len(tail) == len(e):
+            return back_end.blank(structure, slots), sizes
+        floors = dependence_threshold(e.dtype, len(e)) * sizes if drop else None
+        return back_end.eliminate(structure, slots, floors), sizes
+
+    def retry(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        """Among many dependent rows, one negative pivot begets larger ones, up to overflow."""
+        shift = jnp.where(state[2], _SHIFT_GROWTH * state[1], state[1])
+        factor, sizes = attempt(shift)
+        broken = anywhere(take(factor[0], structure.diagonal) < -shift * sizes)
+        return (factor, sizes), shift, broken & (shift < 1)
+
+    if pivots is Pivots.SHIFT and len(tail) < len(e):
+        unset = jax.tree.map(
+            lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(lambda: attempt(0))
+        )
+        before_first = jnp.full(unset[1].shape[-1], least_shift / _SHIFT_GROWTH, e.dtype)
+        first = (unset, before_first, jnp.ones(len(before_first), bool))
+        factor, sizes = lax.while_loop(lambda state: state[2].any(), retry, first)[0]
+    else:
+        factor, sizes = attempt(least_shift)
+    if not len(tail):
+        return back_end.solver(structure, factor, None)
+    square = factor[0][structure.tail_start : structure.zero].T.reshape(-1, len(tail), len(tail))
+    solve_tail = factor_dense(
+        square, jnp.zeros((len(tail), 1), e.dtype), take(sizes, tail), pivots, wide
+    )
+    return solve_tail if len(tail) == len(e) else back_end.solver(structure, factor, solve_tail)
 
 
 def substitute(U: Array, r: Array) -> Array:
@@ -148,7 +215,7 @@ def _factor_stack(
 
     def factor_rows(kept: Array) -> tuple[Array, Array]:
         def retry(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            shift = jnp.where(failed(*state), SHIFT_GROWTH * state[1], state[1])
+            shift = jnp.where(failed(*state), _SHIFT_GROWTH * state[1], state[1])
             return attempt(kept, shift), shift
 
         shift = jnp.full(len(diagonal), least_shift, dtype)

@@ -1,40 +1,86 @@
-"""Chooses, on the host, the order in which the rows of a sparse A·D·Aᵀ are eliminated.
+"""Fill-reducing orders, by multiple minimum degree on the host, and where their dense tail starts.
 
-Rows go in levels. The rows of a level have few neighbours and are not neighbours of each other, so
-one vectorised step eliminates them all. What is left once that stops paying is the dense tail.
+The nodes of the Gram matrix M are the rows of A. Those of the paper's W are its columns, and then
+its rows.
 """
 
 from __future__ import annotations
 
 import functools
+import heapq
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.csgraph
 
-from jaxlp._factor.cholesky import LANEWISE_ORDER
+from jaxlp._factor.costs import (
+    LARGEST_INDEXED_ORDER,
+    Machine,
+    dense_nanoseconds,
+    indexed_nanoseconds,
+    tail_on_accelerator,
+)
 from jaxlp._factor.pattern import Pattern
 
 # An indexed multiply-add costs about as much as this many in a dense matrix product.
-INDEXED_COST = 40
-# A tail below this order is cheaper to eliminate sparsely than to hand to LAPACK.
-_SMALLEST_LAPACK_TAIL = 40
+_INDEXED_COST = 40
+_SHORTEST_DENSE_COLUMN, _LONGEST_SPARSE_COLUMN = 41, 1000
 # Bounds the index tables, and so the time spent here.
 _MOST_UPDATES = 12_000_000
 
 
-class Level(NamedTuple):
-    pivots: np.ndarray
-    counts: np.ndarray  # neighbours of each pivot
-    neighbours: np.ndarray  # concatenated, each pivot's in rising order
-
-
 class Ordering(NamedTuple):
-    levels: list[Level]
-    tail: np.ndarray
-    dense_columns: np.ndarray  # too long to expand into pairs; their rows are all in the tail
-    updates: int  # indexed multiply-adds that form and factor the matrix
-    fill: int  # entries of the factor outside the tail
+    pivots: np.ndarray  # in their order
+    counts: np.ndarray  # of the neighbours that each has left
+    neighbours: np.ndarray  # concatenated
+    levels: np.ndarray  # of each pivot; those of a level are not neighbours
+    tail: np.ndarray  # the nodes that are left to a dense factor
+    dense_columns: np.ndarray = np.zeros(0, int)  # too long for pairs; their rows are in the tail
+    products: int = 0  # the indexed terms that form the matrix
+
+    @property
+    def updates(self) -> int:
+        """The indexed multiply-adds that factor it."""
+        return int(pairs(self.counts).sum())
+
+    @property
+    def fill(self) -> int:
+        """The entries of the factor outside the tail."""
+        return len(self.pivots) + len(self.neighbours)
+
+    def nanoseconds(self, machine: Machine) -> float:
+        """For one instance on CPU: a factor, and the solves of an iteration."""
+        indexed = indexed_nanoseconds(self.updates + self.products / 2, self.fill, machine)
+        return float(indexed + dense_nanoseconds(len(self.tail), machine))
+
+    def in_postorder(self) -> Ordering:
+        """The same factor, with each subtree's pivots together, so that they share the cache."""
+        count = len(self.pivots)
+        place = np.argsort(np.concatenate([self.pivots, self.tail]))
+        parents = np.full(count, count)
+        np.minimum.at(parents, np.repeat(np.arange(count), self.counts), place[self.neighbours])
+        tree = _incidence(parents, np.arange(count), (count + 1, count + 1))
+        order = scipy.sparse.csgraph.depth_first_order(tree, count, return_predecessors=False)[
+            :0:-1
+        ]
+        by_pivot = np.argsort(np.repeat(np.argsort(order), self.counts), kind="stable")
+        return self._replace(
+            pivots=self.pivots[order],
+            counts=self.counts[order],
+            neighbours=self.neighbours[by_pivot],
+            levels=np.arange(count),
+        )
+
+    def first(self, count: int) -> Ordering:
+        """With only so many pivots outside the tail."""
+        return self._replace(
+            pivots=self.pivots[:count],
+            counts=self.counts[:count],
+            neighbours=self.neighbours[: self.counts[:count].sum()],
+            levels=self.levels[:count],
+            tail=np.sort(np.concatenate([self.pivots[count:], self.tail])),
+        )
 
 
 def pairs(counts: np.ndarray) -> np.ndarray:
@@ -42,67 +88,108 @@ def pairs(counts: np.ndarray) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=32)
-def order_rows(pattern: Pattern) -> Ordering:
+def order_gram(pattern: Pattern, machine: Machine) -> Ordering:
+    full = _order_rows(pattern, in_few_levels=machine is Machine.ACCELERATOR)
+    updates, fill = (np.cumsum([0, *each]) for each in (pairs(full.counts), full.counts + 1))
+    tail = pattern.shape[0] - np.arange(len(fill))
+    if machine is Machine.ACCELERATOR:
+        return full.first(tail_on_accelerator(updates, fill, tail, full.levels))
+    return full.first(
+        int(
+            np.argmin(
+                indexed_nanoseconds(updates, fill, machine) + dense_nanoseconds(tail, machine)
+            )
+        )
+    ).in_postorder()
+
+
+@functools.lru_cache(maxsize=32)
+def _order_rows(pattern: Pattern, in_few_levels: bool) -> Ordering:
     m, n = pattern.shape
     counts = np.bincount(pattern.cols, minlength=n)
     dense = _dense_columns(counts, m)
     expanded = ~dense[pattern.cols]
     held = np.zeros(m, bool)
     held[pattern.rows[~expanded]] = True
-    entries = (np.ones(expanded.sum(), bool), (pattern.rows[expanded], pattern.cols[expanded]))
-    A = scipy.sparse.csr_array(entries, shape=(m, n))
-    graph = A @ A.T + scipy.sparse.eye_array(m, dtype=bool, format="csr")
+    A = _incidence(pattern.rows[expanded], pattern.cols[expanded], (m, n))
+    products = int(pairs(counts[~dense]).sum())
+    most = _MOST_UPDATES + 10 * len(pattern) - products
+    ordering = _minimum_degree(A @ A.T, held, most, in_few_levels)
+    return ordering._replace(dense_columns=np.flatnonzero(dense), products=products)
 
-    rows = np.arange(m)
-    levels: list[Level] = []
-    updates, fill = int(pairs(counts[~dense]).sum()), 0
-    random = np.random.default_rng(0)
-    while len(rows) > LANEWISE_ORDER:
-        chosen = _independent_rows(graph, ~held[rows], random)
-        below = graph[chosen][:, ~chosen].sorted_indices()
-        level = Level(rows[chosen], np.diff(below.indptr), rows[~chosen][below.indices])
-        cost = int(pairs(level.counts).sum())
-        if not chosen.any() or updates + cost > _MOST_UPDATES + 10 * len(pattern):
-            break
-        levels.append(level)
-        updates, fill = updates + cost, fill + len(level.neighbours) + len(level.pivots)
-        graph = (graph[~chosen][:, ~chosen] + below.T @ below).tocsr()
-        rows = rows[~chosen]
-    return Ordering(levels, rows, np.flatnonzero(dense), updates, fill)
+
+@functools.lru_cache(maxsize=32)
+def order_augmented(pattern: Pattern, most_updates: int) -> Ordering | None:
+    """W is indefinite, so it has no dense tail. None if it needs too many updates."""
+    A = _incidence(pattern.rows, pattern.cols, pattern.shape)
+    graph = scipy.sparse.block_array([[None, A.T], [A, None]], format="csr")
+    held = np.zeros(graph.shape[0], bool)
+    ordering = _minimum_degree(graph, held, min(most_updates, _MOST_UPDATES), False)
+    return None if len(ordering.tail) else ordering.in_postorder()
+
+
+def order_dense(size: int) -> Ordering:
+    nodes = np.arange(size)
+    return Ordering(nodes, nodes[::-1], np.triu_indices(size, 1)[1], nodes, nodes[:0])
+
+
+def _incidence(
+    rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]
+) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, cols)), shape=shape)
 
 
 def _dense_columns(counts: np.ndarray, m: int) -> np.ndarray:
-    dense = (counts > _SMALLEST_LAPACK_TAIL) & (pairs(counts) * INDEXED_COST > m * m) | (
-        counts > 1000
-    )
+    dense = (counts >= _SHORTEST_DENSE_COLUMN) & (pairs(counts) * _INDEXED_COST > m * m)
+    dense |= counts > _LONGEST_SPARSE_COLUMN
     shortest_first = np.argsort(counts, kind="stable")
     over_budget = np.cumsum(pairs(counts[shortest_first])) > _MOST_UPDATES + 10 * counts.sum()
     dense[shortest_first[over_budget]] = True
     return dense
 
 
-def _independent_rows(
-    graph: scipy.sparse.csr_array, allowed: np.ndarray, random: np.random.Generator
-) -> np.ndarray:
-    """A maximal set of mutually distant rows, among those worth eliminating sparsely."""
-    size = len(allowed)
-    degree = np.diff(graph.indptr) - 1
-    if size > _SMALLEST_LAPACK_TAIL:
-        allowed = allowed & (pairs(degree) * INDEXED_COST <= size * size + 300 * size)
-    chosen = np.zeros(size, bool)
-    if not allowed.any():
-        return chosen
-    candidates = allowed & (degree <= 1.5 * degree[allowed].min() + 2)
-    # Row order breaks ties, which follows a regular structure; chance ends the chains it leaves.
-    ties = np.arange(size) / size
-    for attempt in range(size):
-        if not candidates.any():
+def _minimum_degree(
+    graph: scipy.sparse.csr_array, held: np.ndarray, most_updates: int, in_few_levels: bool
+) -> Ordering:
+    """Stops once a dense factor of the rest is the cheaper. The `held` nodes are left for that."""
+    adjacent = {
+        node: set(graph.indices[graph.indptr[node] : graph.indptr[node + 1]].tolist()) - {node}
+        for node in np.flatnonzero(~held).tolist()
+    }
+    queue = sorted((len(own), node) for node, own in adjacent.items())
+    pivots: list[int] = []
+    columns: list[set[int]] = []
+    levels: list[int] = []
+    touched: set[int] = set()  # in this level
+    level, highest, updates = -1, -1.0, 0
+    while queue or touched:
+        if touched and (not queue or queue[0][0] > highest):
+            for node in touched:
+                heapq.heappush(queue, (len(adjacent[node]), node))
+            touched, highest = set(), -1
+        degree, pivot = heapq.heappop(queue)
+        if pivot in touched or pivot not in adjacent or degree != len(adjacent[pivot]):
+            continue
+        left, cost = len(held) - len(pivots), degree * (degree + 1) // 2
+        updates += cost
+        if updates > most_updates or (
+            degree > LARGEST_INDEXED_ORDER and cost * _INDEXED_COST > left**2
+        ):
             break
-        rank = np.where(
-            candidates, degree + (ties if attempt < 100 else random.permutation(ties)), np.inf
-        )
-        best_nearby = np.minimum.reduceat(rank[graph.indices], graph.indptr[:-1])
-        winners = candidates & (rank == best_nearby)
-        chosen |= winners
-        candidates &= ~(graph @ winners)
-    return chosen
+        if degree > highest:
+            level, highest = level + 1, 1.5 * degree + 2 if in_few_levels else degree
+        column = adjacent.pop(pivot)
+        for node in column & adjacent.keys():
+            adjacent[node] |= column
+            adjacent[node] -= {node, pivot}
+            touched.add(node)
+        pivots.append(pivot)
+        columns.append(column)
+        levels.append(level)
+    return Ordering(
+        pivots=np.array(pivots, int),
+        counts=np.array([len(column) for column in columns], int),
+        neighbours=np.array([node for column in columns for node in column], int),
+        levels=np.array(levels, int),
+        tail=np.setdiff1d(np.arange(len(held)), pivots),
+    )

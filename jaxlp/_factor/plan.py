@@ -6,23 +6,36 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
-from jaxlp._factor.accelerator import device_memory, ordering_for
 from jaxlp._factor.cholesky import LANEWISE_ORDER
+from jaxlp._factor.costs import (
+    Machine,
+    device_memory,
+    indexed_nanoseconds,
+)
 from jaxlp._factor.dense import dense_gram
 from jaxlp._factor.interface import Gram
+from jaxlp._factor.ordering import Ordering, order_augmented, order_gram
 from jaxlp._factor.pattern import Pattern
 from jaxlp._factor.sparse import SparseGram, densified, sum_into
+from jaxlp._factor.structure import Structure
 from jaxlp._lanes.tiers import LANES_IN_A_PASS, Tiling
 
 # Above this share of nonzeros, dense products beat indexed ones.
 _DENSE_SHARE = 0.15
 # XLA unrolls a loop of a single pass into scalar code.
 _FEWEST_LANES, _MOST_LANES = 2 * LANES_IN_A_PASS, 4 * LANES_IN_A_PASS
-_LARGEST_LANE = 4 * 2**20  # bytes
+# In bytes: a lane that wants a narrow tile, to stay in the cache; and one that must go alone.
+_SMALL_LANE, _LARGEST_LANE = 2**17, 16 * 2**20
 # Tiles aim at so many bytes. A sparse factor has far more operations, whose overhead wants lanes.
 _DENSE_TILE, _SPARSE_TILE = 2 * 2**20, 4 * 2**20
 _CAREFUL_LANES = 8
+# Up to this order, the Gram matrices of a shared dense A are made and factored across the lanes.
+_LARGEST_SHARED_ORDER = 64
+# The Gram matrix is the more stable, so W must cost less than this share of it.
+_AUGMENTED_SHARE = 1 / 3
+_USUAL_ITERATIONS, _PRODUCT_NANOSECONDS = 8, 0.02  # for a multiply-add in a matrix product
 # An accelerator's tiles take this share of its memory, and no more lanes than it takes to fill it.
 _MEMORY_SHARE, _MOST_WIDE_LANES, _WIDE_CAREFUL_LANES = 0.25, 2**16, 512
 # Entries that the exchanges of one pivoted factor may touch: at all, merely to polish an answer,
@@ -63,6 +76,15 @@ class Plan(NamedTuple):
         )
 
     @property
+    def is_network(self) -> bool:
+        return self.pattern is not None and np.bincount(self.pattern.merged[0].cols).max() <= 2
+
+    @property
+    def suits_float32(self) -> bool:
+        """Whether float32 is likely to name a basis. Other sparse models are ill-conditioned."""
+        return self.pattern is None or self.is_network
+
+    @property
     def _pivoting_cost(self) -> int:
         return self.rows * self.columns * min(self.rows, self.columns)
 
@@ -80,31 +102,52 @@ class Plan(NamedTuple):
     def pivoting_is_trivial(self) -> bool:
         return self._pivoting_cost <= _TRIVIAL_PIVOTING
 
-    def _factor_size(self, wide: bool = False) -> tuple[int, int, int]:
-        """The order of the dense part, the entries outside it, and the indexed operations."""
+    def _gram_ordering(self, machine: Machine) -> Ordering:
         if self.pattern is None:
-            return self.columns if self.by_columns else self.rows, 0, 0
+            none = np.zeros(0, int)
+            tail = np.arange(self.columns if self.by_columns else self.rows)
+            return Ordering(pivots=none, counts=none, neighbours=none, levels=none, tail=tail)
         pattern = self.pattern.merged[0]
-        ordering = ordering_for(pattern.transposed if self.by_columns else pattern, wide)
-        return len(ordering.tail), ordering.fill, ordering.updates
+        return order_gram(pattern.transposed if self.by_columns else pattern, machine)
 
-    def bytes_needed(self, itemsize: int, wide: bool = False) -> int:
-        """An estimate of one instance's working memory."""
-        order, fill, updates = self._factor_size(wide)
-        vectors = 40 * (self.columns + 2 * self.rows)
-        return itemsize * (5 * order**2 + 3 * fill + 4 * self.entries + vectors) + 16 * updates
-
-    def _seconds(self) -> float:
-        """A rough time for one easy instance on one core."""
-        order, _, updates = self._factor_size()
-        dense = order**3 / 3 + (order * self.entries if self.pattern is None else 0)
-        return (
-            1e-7 * (self.columns + 2 * self.rows) + 1e-8 * (updates + self.entries) + 5e-10 * dense
+    def _gram_nanoseconds(self, machine: Machine) -> float:
+        """With the products by A that its solves need, and those of its dense columns."""
+        ordering = self._gram_ordering(machine)
+        dense = (
+            len(ordering.dense_columns)
+            if self.pattern
+            else self.entries / max(len(ordering.tail), 1)
         )
+        products = (
+            indexed_nanoseconds(2 * self.entries, 0, machine)
+            + _PRODUCT_NANOSECONDS * dense * len(ordering.tail) ** 2
+        )
+        return ordering.nanoseconds(machine) + products
 
-    def tilings(self, wide: bool) -> tuple[Tiling, Tiling]:
-        """Those of the quick and of the careful tier."""
-        return _tilings(self, wide)
+    def augmented(self, machine: Machine) -> Structure | None:
+        """That of W, if its factor is the cheaper."""
+        return _augmented(self, machine)
+
+    def bytes_needed(self, itemsize: int, machine: Machine = Machine.SCALAR) -> int:
+        """An estimate of one instance's working memory."""
+        ordering, vectors = self._gram_ordering(machine), 40 * (self.columns + 2 * self.rows)
+        numbers = 5 * len(ordering.tail) ** 2 + 3 * ordering.fill + 4 * self.entries + vectors
+        tables = 0 if machine is Machine.VECTOR else 16 * (ordering.updates + ordering.products)
+        return itemsize * numbers + tables
+
+    def _seconds(self, machine: Machine) -> float:
+        """A rough time for one easy instance on one core."""
+        augmented = self.augmented(machine)
+        factor = (
+            augmented.ordering.nanoseconds(machine)
+            if augmented
+            else self._gram_nanoseconds(machine)
+        )
+        return 1e-7 * (self.columns + 2 * self.rows) + 1e-9 * _USUAL_ITERATIONS * factor
+
+    def tilings(self, wide: bool, shared: bool) -> tuple[Tiling, Tiling]:
+        """Those of the quick and of the careful tier. `shared` says that A is."""
+        return _tilings(self, wide, shared)
 
     def gram(self, blocks: list[tuple[Any, Pattern | None]], wide: bool) -> Gram:
         """The back end for blocks of rows: values with lanes, and the pattern if they have one."""
@@ -116,24 +159,55 @@ class Plan(NamedTuple):
         return SparseGram(sum_into(len(pattern), place, values), pattern, wide)
 
 
+@functools.lru_cache(maxsize=32)
+def _augmented(plan: Plan, machine: Machine) -> Structure | None:
+    if plan.pattern is None or machine is Machine.ACCELERATOR:
+        return None
+    most = _AUGMENTED_SHARE * plan._gram_nanoseconds(machine)
+    if indexed_nanoseconds(0, plan.entries + plan.rows + plan.columns, machine) > most:
+        return None
+    ordering = order_augmented(
+        plan.pattern.merged[0], int(most / indexed_nanoseconds(1, 0, machine))
+    )
+    return (
+        Structure(ordering, plan.columns)
+        if ordering and ordering.nanoseconds(machine) < most
+        else None
+    )
+
+
 @functools.lru_cache(maxsize=64)
-def _tilings(plan: Plan, wide: bool) -> tuple[Tiling, Tiling]:
-    size, seconds = plan.bytes_needed(8), plan._seconds()
-    tile = _DENSE_TILE if plan.pattern is None else _SPARSE_TILE
+def _tilings(plan: Plan, wide: bool, shared: bool) -> tuple[Tiling, Tiling]:
     if wide:
-        room, size = int(_MEMORY_SHARE * device_memory()), plan.bytes_needed(8, wide)
-        tableaux = 8 * 6 * plan.rows * plan.columns * plan.can_pivot
-        quick, careful = (max(room // each, 1) for each in (size, size + tableaux))
-        return Tiling(1, min(quick, _MOST_WIDE_LANES), seconds), Tiling(
-            1, min(careful, _WIDE_CAREFUL_LANES), seconds
+        room, size = int(_MEMORY_SHARE * device_memory()), plan.bytes_needed(8, Machine.ACCELERATOR)
+        tableaux, seconds = (
+            8 * 6 * plan.rows * plan.columns * plan.can_pivot,
+            plan._seconds(Machine.SCALAR),
         )
-    if plan._factor_size()[0] <= LANEWISE_ORDER and size <= _LARGEST_LANE:
-        lanes = min(
-            max(tile // size // LANES_IN_A_PASS * LANES_IN_A_PASS, _FEWEST_LANES), _MOST_LANES
+        most, fewer = (max(room // each, 1) for each in (size, size + tableaux))
+        return Tiling(1, min(most, _MOST_WIDE_LANES), seconds), Tiling(
+            1, min(fewer, _WIDE_CAREFUL_LANES), seconds
         )
-        return Tiling(_FEWEST_LANES, lanes, seconds), Tiling(1, _CAREFUL_LANES, 8 * seconds)
-    lanes = min(max(_DENSE_TILE // size, 1), 16)
-    return Tiling(1, lanes, seconds), Tiling(1, 1, 3 * seconds)
+    size, order = (
+        plan.bytes_needed(8, Machine.VECTOR),
+        len(plan._gram_ordering(Machine.VECTOR).tail),
+    )
+    narrow = plan._seconds(Machine.SCALAR)
+    small = (
+        len(plan._gram_ordering(Machine.SCALAR).tail) <= LANEWISE_ORDER
+        and size <= _DENSE_TILE // _CAREFUL_LANES
+    )
+    careful = Tiling(1, _CAREFUL_LANES if small else 1, 3 * narrow)
+    largest_order = _LARGEST_SHARED_ORDER if shared else LANEWISE_ORDER
+    if size <= _LARGEST_LANE and (plan.pattern is not None or order <= largest_order):
+        tile = _DENSE_TILE if plan.pattern is None else _SPARSE_TILE
+        if size > _SMALL_LANE:
+            return Tiling(LANES_IN_A_PASS, LANES_IN_A_PASS, plan._seconds(Machine.VECTOR)), careful
+        lanes = np.clip(
+            tile // size // LANES_IN_A_PASS * LANES_IN_A_PASS, _FEWEST_LANES, _MOST_LANES
+        )
+        return Tiling(_FEWEST_LANES, int(lanes), plan._seconds(Machine.VECTOR)), careful
+    return Tiling(1, 1 if plan.pattern else min(max(_DENSE_TILE // size, 1), 16), narrow), careful
 
 
 def _joined(parts: list[Any]) -> Any:

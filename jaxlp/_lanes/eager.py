@@ -259,7 +259,7 @@ def _tier_programs(call: Call, wide: bool = False) -> tuple[Program, ...]:
     flat = call._replace(axes=tuple((0,) * bool(own) for own in call.axes))
     shapes, lighter = tuple(call.shapes), None if wide else call.kernel.lighter()
     common = (shapes, (False,) * len(shapes), call.kernel.dtype)
-    quick, careful = call.kernel.tilings(wide)
+    quick, careful = call.tilings(wide)
     on_quick, on_careful = (_in_mode(tier, wide) for tier in (Call.quick, Call.careful))
     first = Program(on_quick, flat, *common, quick, True)
     if lighter is None:

@@ -18,6 +18,9 @@ Tree = TypeVar("Tree")
 # Set while a tile is traced for an accelerator, whose compiler needs none of the CPU's coaxing.
 tracing_wide = contextvars.ContextVar("tracing_wide", default=False)
 
+# XLA vectorises across the lanes from so many on. It unrolls a shorter loop into scalar code.
+VECTOR_LANES = 16
+
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 

@@ -8,17 +8,23 @@ A narrow tile gains little from that, and takes a single stage.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxlp._lanes.ops import tracing_wide
+from jaxlp._lanes.loops import fused_count, rows_at
+from jaxlp._lanes.ops import spread, stored, tracing_wide
 
 _Operation = Callable[[Array, Array], Array]
 
 # The longest stage that unrolls: for one plain array, and for several expressions.
 _LONGEST_ALONE, _LONGEST_TOGETHER = 32, 8
-_FEWEST_STAGED_LANES = 33
+_FEWEST_STAGED_LANES = 16
+# The entries in a block of `over_rows`, and the fewest blocks that repay its loop.
+_BLOCK, _FEWEST_BLOCKS = 128, 16
 
 
 # The negations cost nothing. They keep XLA from handing the reduction to a threaded library, which
@@ -36,9 +42,9 @@ def _not_smaller(p: Array, q: Array) -> Array:
     return lax.select(p > q, p, q)
 
 
-def _stage(arrays: list[Array], operations: list[_Operation], axis: int) -> list[Array]:
+def _stage(arrays: list[Array], operations: Sequence[_Operation], axis: int) -> list[Array]:
     if len(arrays) == 1:  # a second result stops XLA from merging this stage with the next
-        return _stage([*arrays, jnp.zeros_like(arrays[0])], operations * 2, axis)[:1]
+        return _stage([*arrays, jnp.zeros_like(arrays[0])], [*operations] * 2, axis)[:1]
 
     def combine(ps: list[Array], qs: list[Array]) -> list[Array]:
         return [operation(p, q) for operation, p, q in zip(operations, ps, qs, strict=True)]
@@ -112,3 +118,47 @@ def norm(a: Array) -> Array:
 
 def anywhere(mask: Array) -> Array:
     return largest(mask.astype(jnp.float32)) > 0
+
+
+def over_rows(
+    terms: Callable[..., tuple[Sequence[Array], Sequence[Array]]], *operands: Any
+) -> list[Array]:
+    """The rough `sums_and_peaks` of `terms(*operands)`, which must work entry by entry.
+
+    Long arrays go through one loop, in flat blocks that vectorise however many lanes there are.
+    """
+    leaves, tree = jax.tree.flatten(operands)
+    length, lanes = jnp.broadcast_shapes(*(leaf.shape for leaf in leaves))
+    height = max(_BLOCK // lanes, 1)
+    if tracing_wide.get() or length < _FEWEST_BLOCKS * height:
+        return sums_and_peaks(*terms(*operands), rough=True)
+    sums, peaks = jax.eval_shape(terms, *operands)
+    rows = np.repeat(np.arange(height, dtype=np.uint32), lanes)
+
+    def reader(leaf: Array) -> Callable[[Array], Array]:
+        if leaf.shape == (length, lanes):
+            whole = leaf.reshape(-1)
+            return lambda start: rows_at(whole, start * lanes, height * lanes)
+        if leaf.shape == (length, 1):
+            return lambda start: stored(spread(rows_at(leaf, start, height), lanes)).reshape(-1)
+        block = jnp.broadcast_to(leaf, (height, lanes)).reshape(-1)
+        return lambda start: block
+
+    readers = list(map(reader, leaves))
+
+    def add_block(k: Array, found: list[Array]) -> list[Array]:
+        start = jnp.minimum(k * height, length - height)  # the last block overlaps
+        new_sums, new_peaks = terms(*jax.tree.unflatten(tree, [read(start) for read in readers]))
+        is_new = length % height == 0 or rows >= k * height - start
+        return [
+            *(old + jnp.where(is_new, new, 0) for old, new in zip(found, new_sums, strict=False)),
+            *map(_not_smaller, new_peaks, found[len(sums) :]),
+        ]
+
+    found = fused_count(
+        -(-length // height),
+        add_block,
+        [jnp.zeros(height * lanes, s.dtype) for s in (*sums, *peaks)],
+    )
+    found = [a.reshape(height, lanes) for a in found]
+    return _stage(found, [_plus] * len(sums) + [_not_smaller] * len(peaks), 0)

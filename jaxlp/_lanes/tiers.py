@@ -60,8 +60,8 @@ class Kernel(Protocol):
     def result_shapes(self) -> Any:
         """A pytree of `ShapeDtypeStruct`, for one instance."""
 
-    def tilings(self, wide: bool) -> tuple[Tiling, Tiling]:
-        """Those of the quick and of the careful tier."""
+    def tilings(self, varies: Any, wide: bool) -> tuple[Tiling, Tiling]:
+        """Those of the quick and of the careful tier, given which of the operands vary."""
 
     def stand_in(self, operands: Any) -> StandIn | None:
         """For one instance, on the host."""
@@ -100,6 +100,9 @@ class Call(NamedTuple):
 
     def results(self, leaves: Sequence[Any]) -> Any:
         return _flat_shapes(self.kernel)[1].unflatten(leaves)
+
+    def tilings(self, wide: bool) -> tuple[Tiling, Tiling]:
+        return self.kernel.tilings(self.tree.unflatten(map(bool, self.axes)), wide)
 
     def _on_lanes(
         self, tier: Callable[..., Any], tiles: Sequence[Array], wide: bool
@@ -181,7 +184,7 @@ def both_tiers(
     total = math.prod(batch)
     if not total:
         return [jnp.zeros((*batch, *s.shape), s.dtype) for s in call.shapes]
-    quick, careful = (min(t.lanes(total), most_lanes or total) for t in call.kernel.tilings(wide))
+    quick, careful = (min(t.lanes(total), most_lanes or total) for t in call.tilings(wide))
     unused -= set(jax.tree.leaves(call.kernel.handed(call.results(range(len(call.shapes))))))
 
     def used(every: Sequence[Any]) -> list[Any]:

@@ -76,8 +76,9 @@ class SolveKernel:
         linearisation = Linearisation(shaped(*z.shape, dtype=np.int8), z, gaps)
         return Result(solution, self._record_shapes(self.result_dtype), linearisation)
 
-    def tilings(self, wide: bool) -> tuple[Tiling, Tiling]:
-        quick, careful = self.plan.tilings(wide)
+    def tilings(self, varies: Operands, wide: bool) -> tuple[Tiling, Tiling]:
+        shared = not any(jax.tree.leaves((varies[0].A_eq, varies[0].A_ub)))
+        quick, careful = self.plan.tilings(wide, shared)
         return quick, careful if self.has_quick_tier else quick._replace(seconds=careful.seconds)
 
     def stand_in(self, operands: Operands) -> StandIn | None:

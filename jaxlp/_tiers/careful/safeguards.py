@@ -16,7 +16,7 @@ from jaxlp._core.goals import Goal
 from jaxlp._core.loop import Parts, State
 from jaxlp._core.methods import BarrierNewton, Method, barrier_newton_step, corrected_step
 from jaxlp._core.newton import Newton, Step
-from jaxlp._core.progress import BROKEN, noted, residuals_at
+from jaxlp._core.progress import BROKEN, noted, residuals_at, with_strain
 from jaxlp._core.record import recording
 from jaxlp._core.system import SOFT, System, gram_solver
 from jaxlp._core.task import Task
@@ -38,10 +38,6 @@ _NEGLIGIBLE_SHARE, _NEGLIGIBLE_ROUNDINGS = 1e-3, 10
 _DEFECT_OF_RESIDUAL, _DEFECT_OF_MERIT, _MOST_DEFECT = 0.1, 1e-3, 1e-5
 # Residuals above these suggest that the problem is infeasible, or that z is growing along a ray.
 _SEEMS_INFEASIBLE, _SEEMS_UNBOUNDED = 1e-4, 1e-3
-# A step has missed if it removes less than this share of its due from a residual that matters.
-_LEAST_FALL, _NOTICED = 0.1, 100.0
-# The regularisation weakens by this factor while it is the worse trouble, and else returns by it.
-_RELIEF = 10.0
 # The loop returns for a review after so many idle iterations.
 _IDLE_BEFORE_REVIEW = 2
 
@@ -122,18 +118,9 @@ def careful_parts(task: Task, form: Form, attempt: Attempt, target: Any, anywher
     def test(before: State, step: Step, after: State) -> State:
         progress = noted(form, before, after, floors)
         lost = after.running & attempt.hasty & goal.seems_out_of_reach(form, scales, after.point)
-        # By (1.9) the residuals fall by 1 − τ and 1 − α. The primal one misses that if the factor
-        # has lost its accuracy, and the dual one if the regularisation holds z back.
-        was, errors = before.residuals.errors[:2], after.residuals.errors[:2]
-        due = (1 - _LEAST_FALL * jnp.stack([step.tau, step.alpha])) * was
-        missed, dual_missed = after.running & (errors > due) & (errors > _NOTICED * negligible)
-        held_back = dual_missed & regularised(before) & (errors[1] > errors[0])
-        change = jnp.where(held_back, _RELIEF, jnp.where(missed, 1 / _RELIEF, 1))
-        progress = progress._replace(
-            idle=jnp.where(lost, BROKEN, progress.idle),
-            strained=before.progress.strained | (missed & attempt.damped),
-            relief=jnp.clip(change * progress.relief, 1, 1 / precision.eps),
-        )
+        progress = progress._replace(idle=jnp.where(lost, BROKEN, progress.idle))
+        progress = with_strain(progress, before, step, after, regularised(before), negligible)
+        progress = progress._replace(strained=progress.strained & attempt.damped)
         going = (progress.merit > target) & (progress.idle < _IDLE_BEFORE_REVIEW)
         return after._replace(
             progress=progress, running=after.running & going & (after.nit < controls.max_iters)

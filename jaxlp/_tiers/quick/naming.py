@@ -1,4 +1,4 @@
-"""When a float32 iterate has named the basis, and which basis that is."""
+"""When an iterate has named the basis, and which basis that is."""
 
 from __future__ import annotations
 
@@ -8,42 +8,43 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlp._core.form import Form
+from jaxlp._core.form import Form, Point
 from jaxlp._core.loop import State
 from jaxlp._core.scaling import Scales
 from jaxlp._core.weights import plain_weights
 from jaxlp._lanes.ops import stored
-from jaxlp._lanes.reductions import sums_and_peaks
+from jaxlp._lanes.reductions import over_rows, sums_and_peaks
 
 # A side is in doubt if, over a step, neither its gap nor its dual falls to this share of the
 # other's change. Naming exactly m variables is evidence of its own, so it needs less.
 _DOUBT, _DOUBT_OF_FULL_BASIS = 0.1, 0.3
 # The merits at which to stop: with m variables named, with some other number, and in any case.
-_FULL_MERIT, _SURE_MERIT, _LAST_MERIT = 1e-1, 1e-4, 1e-6
-# Float32 has broken down once the primal residual grows, to this multiple of the relative gap.
+_MERITS = {"float32": (1e-1, 1e-4, 1e-6), "float64": (1e-4, 1e-7, 1e-10)}
+# The factor has broken down once the primal residual grows, to this multiple of the relative gap.
 _BREAKDOWN = 30.0
 # One variable may be miscounted for so many rows, and no more than so many in all.
 _ROWS_FOR_MISCOUNT, _MOST_MISCOUNT = 24, 3
 
 
 def _doubt_and_count(form: Form, before: State, after: State) -> list[Array]:
-    old, new = before.point, after.point
-
-    def doubt(present: Array, gap_change: Array, dual_change: Array) -> Array:
+    def doubt(present: Array, old_gap: Array, old_dual: Array, gap: Array, dual: Array) -> Array:
+        gap_change, dual_change = gap * old_dual, dual * old_gap
         lesser = gap_change < dual_change
         ratio = jnp.where(lesser, gap_change, dual_change) / jnp.where(
             lesser, dual_change, gap_change
         )
         return jnp.where(present, ratio, 0)
 
-    doubts = (
-        doubt(side.present, gap * old_dual, dual * old_gap)
-        for side, old_gap, old_dual, gap, dual in zip(
-            form.sides, old.gaps, old.duals, new.gaps, new.duals, strict=True
-        )
-    )
-    basic = (after.progress.partition == 0).astype(new.z.dtype)
-    return sums_and_peaks([basic], [functools.reduce(jnp.maximum, doubts)], rough=True)[::-1]
+    def terms(
+        present: list[Array], old: Point, new: Point, partition: Array
+    ) -> tuple[list[Array], list[Array]]:
+        doubts = map(doubt, present, old.gaps, old.duals, new.gaps, new.duals)
+        return [(partition == 0).astype(new.gaps[0].dtype)], [functools.reduce(jnp.maximum, doubts)]
+
+    present = [side.present for side in form.sides]
+    return over_rows(
+        terms, present, before.point.sides(), after.point.sides(), after.progress.partition
+    )[::-1]
 
 
 def basis_is_named(form: Form, before: State, after: State) -> tuple[Array, Array]:
@@ -51,7 +52,8 @@ def basis_is_named(form: Form, before: State, after: State) -> tuple[Array, Arra
     doubt, count = _doubt_and_count(form, before, after)
     full = count == form.A.plan.rows
     sure = doubt < jnp.where(full, _DOUBT_OF_FULL_BASIS, _DOUBT)
-    enough = jnp.where(sure, jnp.where(full, _FULL_MERIT, _SURE_MERIT), _LAST_MERIT)
+    full_merit, sure_merit, last_merit = _MERITS[doubt.dtype.name]
+    enough = jnp.where(sure, jnp.where(full, full_merit, sure_merit), last_merit)
     (primal, _, gap), was = (
         after.residuals.errors / after.residuals.units,
         before.residuals.errors[0],

@@ -5,6 +5,7 @@ The verifier alone grants a status, so nothing here needs a safeguard.
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -25,18 +26,27 @@ from jaxlp._core.form import Form, Point
 from jaxlp._core.loop import Parts, State, iterate
 from jaxlp._core.methods import corrected_step
 from jaxlp._core.newton import Newton, Step
-from jaxlp._core.progress import no_progress, noted, residuals_at
+from jaxlp._core.progress import no_progress, noted, residuals_at, with_strain
 from jaxlp._core.reconcile import EXACT_LEEWAY, LEEWAY, reconciling_shift
 from jaxlp._core.start import completed, mehrotra_start
-from jaxlp._core.system import SOFT, Solve, System, gram_solver
+from jaxlp._core.system import (
+    ITERATING,
+    PROJECTING,
+    SOFT,
+    Solve,
+    System,
+    augmented_solver,
+    gram_solver,
+)
 from jaxlp._core.task import PENDING, RESUMABLE, Answer, Outcome, Task
 from jaxlp._core.verify import Verdict
-from jaxlp._core.weights import plain_weights, with_proximal_cap
+from jaxlp._core.weights import plain_weights, with_proximal_cap, with_regularisation
 from jaxlp._factor.cholesky import LANEWISE_ORDER
 from jaxlp._factor.interface import Pivots
 from jaxlp._lanes.ops import select, spread, update_where
 from jaxlp._solution import Status
 from jaxlp._tiers.quick.exchange import exchanged, worst_fault
+from jaxlp._tiers.quick.infeasible import has_diverged, ray_partition, with_farkas_ray
 from jaxlp._tiers.quick.naming import basis_is_named, completed_basis
 from jaxlp._tiers.quick.warm import (
     STILL_OPTIMAL,
@@ -47,11 +57,15 @@ from jaxlp._tiers.quick.warm import (
 )
 
 # A tile waits for its slowest lane, so a lane gives up after so many iterations, or idle ones.
-_MOST_ITERATIONS, _PATIENCE = 40, 2
+_MOST_ITERATIONS, _PATIENCE = 60, 2
 # An iterate with this merit is worth handing to the careful tier.
 _NEAR = 1e-2
 # A partition that needs more exchanges than this is left to the careful tier.
 _MOST_EXCHANGES = 5
+# From so many rows on, a dense basis needs a pass of refinement too.
+_ROWS_FOR_TWO_PASSES = 100
+# A residual that no longer shows whether the factor is accurate.
+_NEGLIGIBLE = 1e-11
 
 # (before, after) ↦ the lanes that have arrived, and those that are sure of it.
 _Arrival = Callable[[State, State], tuple[Array, Array]]
@@ -68,26 +82,45 @@ def _run(task: Task, form: Form, start: Point, running: Array, arrival: _Arrival
     most = jnp.minimum(task.controls.max_iters - 1, _MOST_ITERATIONS)
     residuals = partial(residuals_at, form=form, scales=scales, goal=goal)
 
+    # A cap on the weights costs float32 more bases than it saves.
+    regularises, augmented = limits.bits == 64, form.A.augmented(task.lanes) is not None
+
     def weights(state: State) -> Array:
-        plain = plain_weights(form, scales, state.point, state.residuals.gap)
-        if not task.bounds.nonnegative:
-            return with_proximal_cap(plain, form, scales.z_unit(), state.point, goal.product > 0).d(
-                form
+        found, (*_, strained, relief) = (
+            plain_weights(form, scales, state.point, state.residuals.gap),
+            state.progress,
+        )
+        if regularises:
+            found = with_regularisation(
+                found, scales, state.point, jnp.where(strained, 1 / relief, 0)
             )
-        d = plain.d(form)  # infinite for a slack with no limit
+        if not task.bounds.nonnegative:
+            return with_proximal_cap(
+                found, form, scales.z_unit(), state.point, goal.product > 0, augmented
+            ).d(form)
+        d = found.d(form)  # infinite for a slack with no limit
         return d if task.bounds.all_present else jnp.minimum(d, limits.max**0.75)
 
     def factor(state: State, d: Array) -> Newton:
         penalty = SOFT if form.A.plan.equalities or form.two_sided else None
-        solve = gram_solver(form.A, d, Pivots.BOLD, penalty=penalty, passes=1)
+        solve = augmented_solver(form.A, d, ITERATING) or gram_solver(
+            form.A, d, Pivots.BOLD, penalty=penalty, passes=1
+        )
         return Newton(form, state.point, state.residuals, state.nit, System(solve))
 
     def test(before: State, step: Step, after: State) -> State:
-        after = after._replace(progress=noted(form, before, after, limits.eps))
-        arrived, sure = arrival(before, after)
-        lost = (after.progress.idle >= _PATIENCE) | goal.seems_out_of_reach(
-            form, scales, after.point
+        progress = noted(form, before, after, limits.eps)
+        if regularises:
+            # In W a missed dual step is rounding error too, and no sign of too strong a cap.
+            relievable = before.progress.strained & (not augmented)
+            progress = with_strain(progress, before, step, after, relievable, _NEGLIGIBLE)
+        # A step that gains nothing has met the limit of the precision, and indicates nothing.
+        partition = jnp.where(
+            progress.merit < before.progress.merit, progress.partition, before.progress.partition
         )
+        after = after._replace(progress=progress._replace(partition=partition))
+        arrived, sure = arrival(before, after)
+        lost = (progress.idle >= _PATIENCE) | goal.seems_out_of_reach(form, scales, after.point)
         running = after.running & ~(arrived | lost | (after.nit >= most))
         return after._replace(running=running, notes=jnp.where(after.running, sure, before.notes))
 
@@ -101,6 +134,11 @@ def _run(task: Task, form: Form, start: Point, running: Array, arrival: _Arrival
 def _projector(task: Task, partition: Array, leeway: float, exact: bool) -> Solve:
     form = task.form
     d, give = projection_weights(form, task.scales, partition, leeway, exact)
+    basis = spread(jnp.where(partition == 0, task.scales.column**2, 0), task.lanes)
+    if solve := augmented_solver(
+        form.A, basis, PROJECTING, give if leeway and not form.A.plan.by_columns else None
+    ):
+        return solve
     if exact and form.A.plan.by_columns:
         return gram_solver(form.A, d, Pivots.SHIFT, give=give, penalty=None, passes=1)
     return gram_solver(form.A, d, Pivots.SHIFT, give=give if leeway else None)
@@ -116,10 +154,18 @@ def _exact_step(task: Task, pair: tuple[Array, Array], partition: Array, near: A
     """In the `near` lanes, each round may also exchange one variable."""
     form, scales, precision = task.form, task.scales, task.precision
 
+    plan = form.A.plan
+    passes = (
+        1
+        if plan.is_network
+        or (plan.suits_float32 and min(plan.rows, plan.columns) < _ROWS_FOR_TWO_PASSES)
+        else 2
+    )
+
     def another_round(state: tuple[Candidate, Array, int]) -> tuple[Candidate, Array, int]:
         old, wanted, rounds = state
         solve = _projector(task, old.partition, EXACT_LEEWAY * precision.coarse, True)
-        new = project(form, scales, System(solve), (old.z, old.u), old.partition)
+        new = project(form, scales, System(solve), (old.z, old.u), old.partition, passes)
         new = select(wanted, new, old)
         fault = worst_fault(form, scales, precision, new)
 
@@ -166,13 +212,14 @@ def _outcome(
     status = jnp.where(proved, Status.OPTIMAL.value, jnp.where(ending.near, RESUMABLE, PENDING))
     answer = Answer(z, u, verdict.v, verdict.cost, residuals, proved & exact, candidate.independent)
     linearisation = task.goal.linearisation(task.form, scales, candidate.partition, point)
+    status = status.astype(jnp.int32)
     return Outcome(status, state.nit + (proved & exact), answer, linearisation)
 
 
 def _cold_start(task: Task) -> Point:
-    """Mehrotra's start costs a factor, which a larger dense problem wins back twice."""
+    """Mehrotra's start costs a factor, which all but small problems and networks win back."""
     plan = task.form.A.plan
-    if plan.pattern is not None or min(plan.rows, plan.columns) <= LANEWISE_ORDER:
+    if plan.is_network or min(plan.rows, plan.columns) <= LANEWISE_ORDER:
         return cold_start(task)
     fit = _least_squares_point(task, leeway=0)
     return mehrotra_start(task.form, task.scales, fit.z, fit.u, generous=False)
@@ -185,8 +232,11 @@ def _given(task: Task) -> tuple[Array, Array]:
 
 
 def find_vertex(task: Task) -> Outcome:
-    """Iterates in float32 until the indicator names a basis, then takes the exact step."""
-    rough, running = task.astype(jnp.float32), task.status == PENDING
+    """Iterates, in float32 where that will do, until a basis is named. Then the exact step."""
+    rough, running = (
+        (task.astype(jnp.float32) if task.form.A.plan.suits_float32 else task),
+        task.status == PENDING,
+    )
 
     def named_from(start: Point, running: Array) -> tuple[_Ending, tuple[Array, Array], Array]:
         ending = _run(rough, rough.form, start, running, partial(basis_is_named, rough.form))
@@ -204,8 +254,17 @@ def find_vertex(task: Task) -> Outcome:
         state = ending.state._replace(nit=ending.state.nit + has_exchanged)
         ending = ending._replace(state=state, near=ending.near | holds)
 
-    candidate = with_idle_rows_unpriced(task.form, _exact_step(task, pair, partition, ending.near))
-    return _outcome(task, ending, candidate, task.goal.judge(task.standard, candidate, None), True)
+    # Without its cost, the exact step projects a diverging u on the rays.
+    diverged = running & has_diverged(rough, ending.state)
+    partition = update_where(diverged, lambda: ray_partition(rough.form, pair[1]), partition)
+    posed = dataclasses.replace(task, form=task.form.variant(no_cost=diverged))
+    candidate = with_idle_rows_unpriced(
+        task.form, _exact_step(posed, pair, partition, ending.near & ~diverged)
+    )
+    outcome = _outcome(
+        task, ending, candidate, task.goal.judge(task.standard, candidate, None), True
+    )
+    return with_farkas_ray(task, outcome, candidate.u, diverged)
 
 
 def find_centre(task: Task) -> Outcome:
@@ -217,7 +276,12 @@ def find_centre(task: Task) -> Outcome:
             b_shift=reconciling_shift(form, task.scales, task.precision, z)
         )
         form = form.shifted(standard.b_shift)
-    start = cold_start(task) if task.controls.init is None else warm_start(task, *_given(task))[0]
+    if task.controls.init is not None:
+        start = warm_start(task, *_given(task))[0]
+    elif form.A.plan.suits_float32:
+        start = cold_start(task)
+    else:
+        start = task.goal.started(form, _cold_start(task))
 
     def arrival(_: State, after: State) -> tuple[Array, Array]:
         arrived = after.progress.merit <= task.precision.tol
@@ -226,4 +290,5 @@ def find_centre(task: Task) -> Outcome:
     ending = _run(task, form, start, task.status == PENDING, arrival)
     point, no = ending.state.point, jnp.zeros(task.lanes, bool)
     candidate = Candidate(point.z, point.u, partition, no, no)
-    return _outcome(task, ending, candidate, task.goal.judge(standard, candidate, point), False)
+    outcome = _outcome(task, ending, candidate, task.goal.judge(standard, candidate, point), False)
+    return with_farkas_ray(task, outcome, point.u, has_diverged(task, ending.state))

@@ -1,0 +1,79 @@
+"""Loops over single rows, which XLA's CPU back end compiles as one kernel.
+
+Such a loop keeps its rows in the first cache, and a pass costs nanoseconds. An XLA that ignores the
+request runs the same loop operation by operation, with the same results.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlp._lanes.ops import Tree
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:
+    set_xla_metadata = None  # type: ignore[assignment]
+
+
+def fused_while(going: Callable[[Tree], Array], step: Callable[[Tree], Tree], first: Tree) -> Tree:
+    """`while_loop` as one kernel. It must not scatter, sort, or call LAPACK or a matrix product."""
+    leaves, tree = jax.tree.flatten(first)
+
+    def loop(enabled: Array, *leaves: Array) -> list[Array]:
+        return jax.tree.leaves(
+            lax.while_loop(lambda s: going(s) & enabled, step, jax.tree.unflatten(tree, leaves))
+        )
+
+    closed = jax.make_jaxpr(loop)(True, *leaves)
+
+    # XLA aborts if such a kernel ends up with an operand that it does not read. So a barrier
+    # keeps constants from being folded in, and the loop's test looks at every operand.
+    def kernel(constants: list[Array], enabled: Array, leaves: list[Array]) -> list[Array]:
+        for array in (*constants, *leaves):
+            if array.size:
+                enabled |= array.reshape(-1)[0] == 0
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, enabled, *leaves)
+
+    operands = (closed.consts, True, leaves)
+    if set_xla_metadata is None or not all(
+        array.size for array in map(jax.typeof, (*closed.consts, *leaves))
+    ):
+        return jax.tree.unflatten(tree, kernel(*jax.tree.map(jnp.asarray, operands)))
+    results = jax.jit(kernel)(*lax.optimization_barrier(operands))
+    return jax.tree.unflatten(
+        tree, set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    )
+
+
+def fused_count(stop: Any, step: Callable[[Any, Tree], Tree], first: Tree) -> Tree:
+    """`count_up` from 0, as one kernel."""
+    return fused_while(
+        lambda s: s[0] < stop, lambda s: (s[0] + 1, step(*s)), (np.uint32(0), first)
+    )[1]
+
+
+def count_up(start: Any, stop: Any, step: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
+    """`fori_loop` with an unsigned counter, which needs no test for a negative index."""
+    return lax.fori_loop(jnp.uint32(start), jnp.uint32(stop), step, first)
+
+
+def rows_at(array: Array, start: Any, count: int = 1) -> Array:
+    return lax.dynamic_slice_in_dim(array, start, count, allow_negative_indices=False)
+
+
+def with_rows_at(array: Array, start: Any, rows: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(array, rows, start, 0, allow_negative_indices=False)
+
+
+def entry_at(array: Any, *index: Any) -> Array:
+    starts = [jnp.uint32(k) if isinstance(k, int) else k for k in index]
+    return lax.dynamic_slice(
+        array, starts, (1,) * len(index), allow_negative_indices=False
+    ).reshape(())
