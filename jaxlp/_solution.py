@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     NUMERICAL_ERROR = 4
     INVALID_INPUT = 5
     NO_CENTRAL_POINT = 6
+    UNPROVED = 7
 
     @property
     def message(self) -> str:
@@ -50,6 +51,10 @@ _MESSAGES = {
     Status.NO_CENTRAL_POINT: (
         "The set of optima is unbounded, so smoothing has no point to return. Bound the variables "
         "where certificate.x is nonzero, or give them a cost."
+    ),
+    Status.UNPROVED: (
+        "The quick tier could not decide this instance, or trust its derivative, and careful=False "
+        "left the careful tier out. Solve it again without careful=False."
     ),
 }
 
@@ -90,6 +95,8 @@ class Solution:
         primal_residual, dual_residual, gap: relative errors, each at most `tol` when OPTIMAL.
         certificate: the proof of INFEASIBLE, UNBOUNDED or NO_CENTRAL_POINT.
         vertex: whether x is a vertex, verified to rounding error.
+        basis: with `vertex=True`, and otherwise None. For x and then each row, it is 1 if basic, 0
+            on the lower limit, 2 on the upper and 3 if free; all are -1 if there is no basis.
     """
 
     x: jax.Array
@@ -104,10 +111,12 @@ class Solution:
     gap: jax.Array
     certificate: Certificate
     vertex: jax.Array = np.False_  # type: ignore[assignment]
+    basis: jax.Array | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of version 1 has no `vertex`."""
-        vars(self).update({"vertex": np.zeros(np.shape(state["status"]), bool)} | state)
+        """A pickle of version 1 has no `vertex`, and one of version 2 no `basis`."""
+        lacking = {"vertex": np.zeros(np.shape(state["status"]), bool), "basis": None}
+        vars(self).update(lacking | state)
 
     def __getitem__(self, index: Any) -> Solution:
         """The chosen instances of a batch, by any NumPy index into its axes."""

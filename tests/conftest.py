@@ -5,17 +5,17 @@ from pathlib import Path
 import jax
 import pytest
 
-from jaxlp._lanes import eager
+from jaxlp._lanes import programs
 
 # The tests spend their time compiling, so most skip XLA's optimiser, unless XLA_FLAGS is set.
 # The workers fill the cores, so compiling in parts would only add work.
-FLAGS = eager.UNOPTIMISED | {"xla_cpu_parallel_codegen_split_count": 1}
+FLAGS = programs.UNOPTIMISED | {"xla_cpu_parallel_codegen_split_count": 1}
 os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={str(v).lower()}" for k, v in FLAGS.items()))
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ["JAXLP_CACHE"] = "off"
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(200_000, 50, 100)  # tracing makes many small objects that stay alive
-eager.REPAYING_SECONDS = 1e9  # nothing is compiled a second time for having run often
+programs.REPAYING_SECONDS = 1e9  # nothing is compiled a second time for having run often
 
 
 def pytest_sessionfinish():

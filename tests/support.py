@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 
 import jaxlp
-from jaxlp._lanes.eager import UNOPTIMISED
+from jaxlp._lanes.programs import UNOPTIMISED
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"

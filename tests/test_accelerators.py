@@ -16,7 +16,7 @@ from benchmarks.oracles import highs
 from jaxlp import LP
 from jaxlp._factor import plan
 from jaxlp._factor.costs import Machine
-from jaxlp._lanes import eager, tiles
+from jaxlp._lanes import programs, tiles
 
 P = standard(0)
 
@@ -42,9 +42,9 @@ def test_lowering(platform, dtype, family):
 
 @pytest.fixture
 def as_on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(eager, "accelerated", lambda: True)
-    both_tiers = tiles.both_tiers
-    monkeypatch.setattr(tiles, "both_tiers", lambda *a, **k: both_tiers(*a, **k | {"wide": True}))
+    monkeypatch.setattr(programs, "accelerated", lambda: True)
+    all_tiers = tiles.all_tiers
+    monkeypatch.setattr(tiles, "all_tiers", lambda *a, **k: all_tiers(*a, **k | {"wide": True}))
 
 
 @pytest.mark.usefixtures("as_on_an_accelerator")

@@ -17,10 +17,10 @@ from jax.sharding import Mesh
 from jaxlp._batch.buckets import solve_in_buckets
 from jaxlp._batch.devices import solve_stacked
 from jaxlp._extras import import_extra
-from jaxlp._lanes.eager import Schedule
+from jaxlp._lanes.chunks import Schedule
 from jaxlp._problem import LP, require_lp
 from jaxlp._solution import Solution
-from jaxlp._solve.options import Options, named_options, prepare
+from jaxlp._solve.options import Options, named_options, prepare, switch
 from jaxlp._solve.solve import in_precision, thrown
 
 
@@ -31,6 +31,7 @@ def solve_batch(
     chunk_size: int | None = None,
     progress: bool = False,
     cores: int | None = None,
+    share_basis: bool | None = None,
     **solve_options: Any,
 ) -> Any:
     """Solves a batch, and returns a `Solution` with the batch's axes. It is differentiable.
@@ -44,13 +45,18 @@ def solve_batch(
             follows the size of the cache, or of an accelerator's memory.
         progress: show a progress bar. Needs the `progress` extra.
         cores: how many CPU cores to use outside `jit`. By default, all that the process may use.
+        share_basis: whether instances with one A start from one basis. None decides by a sample
+            outside `jit`, True always tries, and False solves each instance on its own.
         **solve_options: as for `solve`. `init` may have the batch's axes.
     """
     options = named_options(solve_options)
     if options.verbose:
         raise ValueError("verbose is for one problem; for a batch use progress=True")
     schedule = Schedule(_count("cores", cores), _count("chunk_size", chunk_size))
-    stream = functools.partial(_solve_stacked, mesh=_mesh(devices), schedule=schedule)
+    share_basis = None if share_basis is None else switch("share_basis", share_basis)
+    stream = functools.partial(
+        _solve_stacked, mesh=_mesh(devices), schedule=schedule, share_basis=share_basis
+    )
     if isinstance(lp, Sequence):
         with _progress_bar(progress, len(lp)) as advance:
             return solve_in_buckets(lp, options, functools.partial(stream, advance=advance))
@@ -104,10 +110,11 @@ def _solve_stacked(
     *,
     mesh: Mesh | None,
     schedule: Schedule,
+    share_basis: bool | None,
     advance: Callable[[int], Any] | None,
 ) -> Solution:
     run = functools.partial(
         solve_stacked, mesh=mesh, schedule=dataclasses.replace(schedule, advance=advance)
     )
-    solution = in_precision(run, prepare(lp, options, batched=True))
+    solution = in_precision(run, prepare(lp, options, batched=True, share_basis=share_basis))
     return thrown(solution) if options.throw else solution

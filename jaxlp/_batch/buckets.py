@@ -55,7 +55,7 @@ def solve_in_buckets(
         members = [lps[index] for index in indices]
         if len({_layout(lp) for lp in members}) > 1:
             sizes = np.max([_sizes(lp) for lp in members], axis=0)
-            members = [_padded(lp, *sizes) for lp in members]
+            members = [_padded(lp, *sizes, vertex=options.vertex) for lp in members]
         library = jnp if is_traced(members) else np
         stacked = solve_stacked(
             jax.tree.map(lambda *parts, stack=library.stack: stack(parts), *members), options
@@ -83,8 +83,11 @@ def _bucket(lp: LP) -> Hashable:
     return (rows - 1).bit_length(), ((columns - 1).bit_length() + 1) // 2, lp.maximize, precisions
 
 
-def _padded(lp: LP, n: int, m_eq: int, m_ub: int) -> LP:
-    """Adds empty rows, and free variables that appear nowhere: neither changes the solution."""
+def _padded(lp: LP, n: int, m_eq: int, m_ub: int, *, vertex: bool) -> LP:
+    """Adds empty rows, and variables that appear nowhere: neither changes the solution.
+
+    The variables are free, which needs no upper sides, unless there is to be a `vertex`.
+    """
     data = lp._data
     library: Any = jnp if is_traced(lp) else np
 
@@ -96,14 +99,14 @@ def _padded(lp: LP, n: int, m_eq: int, m_ub: int) -> LP:
         return library.pad(array, widths, constant_values=fill) if shape[0] else None
 
     shapes = ((n,), (m_eq, n), (m_eq,), (m_ub, n), (m_ub,), (m_ub,), (n,), (n,))
-    fills = (0, 0, 0, 0, np.inf, -np.inf, -np.inf, np.inf)
+    fills = (0, 0, 0, 0, np.inf, -np.inf, *((0, 0) if vertex else (-np.inf, np.inf)))
     return LP.tree_unflatten(lp.maximize, [*map(grown, data, shapes, fills), data.offset])
 
 
 def _member(stacked: Solution, index: int, lp: LP) -> Solution:
     n, m_eq, m_ub = _sizes(lp)
     one = jax.tree.map(lambda a: a[index, ...], stacked)
-    proof = one.certificate
+    proof, columns, start = one.certificate, len(one.x), len(one.x) + len(one.u_eq)
     certificate = Certificate(proof.u_eq[:m_eq], proof.u_ub[:m_ub], proof.x[:n])
     return dataclasses.replace(
         one,
@@ -112,4 +115,7 @@ def _member(stacked: Solution, index: int, lp: LP) -> Solution:
         u_eq=one.u_eq[:m_eq],
         u_ub=one.u_ub[:m_ub],
         certificate=certificate,
+        basis=None
+        if one.basis is None
+        else one.basis[np.r_[:n, columns : columns + m_eq, start : start + m_ub]],
     )

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxlp._inputs import is_traced
 from jaxlp._lanes.axes import Axes
-from jaxlp._lanes.eager import Schedule
+from jaxlp._lanes.chunks import Schedule
 from jaxlp._solution import Solution
 from jaxlp._solve.options import Job
 from jaxlp._solve.solve import run_job
@@ -40,6 +40,7 @@ def laid_out(job: Job) -> tuple[Job, tuple[Axes, ...], tuple[int, ...]]:
     """The job without the axes that its leaves only broadcast along, those left, and the batch."""
     ranks = jax.tree.map(np.ndim, job)
     controls = ranks.controls._replace(init=None if job.controls.init is None else (1, 1))
+    controls = controls._replace(init_basis=None if controls.init_basis is None else 1)
     ranks = dataclasses.replace(ranks, data=job.data.leaf_ranks(), controls=controls)
     leaves, tree = jax.tree.flatten(job)
     leading = [
@@ -49,8 +50,9 @@ def laid_out(job: Job) -> tuple[Job, tuple[Axes, ...], tuple[int, ...]]:
     try:
         batch = np.broadcast_shapes(*leading)
     except ValueError:
+        shape = np.shape(job.controls.init[0])[:-1] if job.controls.init else ()
         raise ValueError(
-            f"init has the batch axes {leading[-1]}; expected those of lp, or none"
+            f"init has the batch axes {shape}; expected those of lp, or none"
         ) from None
 
     axes = []

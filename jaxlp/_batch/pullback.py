@@ -15,7 +15,7 @@ import jax
 from jaxlp._batch.devices import laid_out
 from jaxlp._derivatives.rule import Setting, derivative, differentiable_solve
 from jaxlp._inputs import is_traced
-from jaxlp._lanes.eager import Schedule
+from jaxlp._lanes.chunks import Schedule
 from jaxlp._problem import LP
 from jaxlp._solution import Solution
 from jaxlp._solve.options import Options, prepare
@@ -43,7 +43,7 @@ def solve_with_pullback(
         return list(itertools.compress(leaves, moving)), job
 
     moved, to_values, job = jax.vjp(moving_leaves, *values, has_aux=True)
-    setting = Setting(job.kernel, axes, Schedule())
+    setting = Setting(job.kernel, axes, Schedule(), job.share_basis)
     operands = (job.data, job.smoothing, job.controls)
     result = differentiable_solve(setting, operands)
 

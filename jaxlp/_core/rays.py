@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlp._core.exact_step import row_data
 from jaxlp._core.form import Form
 from jaxlp._core.scaling import Scales
 from jaxlp._core.verify import Precision
@@ -24,6 +25,7 @@ _CANCELLATION_POWER = 0.5
 _NOISE_GROWTH, _MOST_NOISE = 30.0, 1e-4
 # Rounding error in a multiplier is not multiplied by a bound of more than so many units.
 _HUGE_BOUND = 1e3
+_WIDE_MARGIN = 100.0  # tolerances of each row
 # A direction leaves a side if it does so by this share of its length.
 _LEAVES = 1e-3
 
@@ -132,6 +134,14 @@ def farkas_ray(
         precision, _normalised(jnp.where(barred, 0, u)), scales.row, judge
     )
     return y, proves & in_each
+
+
+def plain_farkas_ray(
+    form: Form, scales: Scales, precision: Precision, u: Array
+) -> tuple[Array, Array]:
+    """With a wide margin. Rows that disagree by less may only have been rounded."""
+    sizes = row_data(form, form.fixed) + scales.trusted_z(1 / scales.row)
+    return farkas_ray(form, scales, precision, u, _WIDE_MARGIN * precision.tol * sizes)
 
 
 class Recession(NamedTuple):

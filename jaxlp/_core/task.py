@@ -18,8 +18,22 @@ from jaxlp._core.verify import Precision
 from jaxlp._problem import Data
 
 # The statuses of a lane that has none yet. A resumable one comes with an iterate near its goal.
-# A deferred one needs the pivoted factor, which this program was compiled without.
-PENDING, RESUMABLE, DEFERRED = -1, -2, -3
+# A deferred one needs the pivoted factor, which this program was compiled without. An untried one
+# has been through the basis tier only.
+PENDING, RESUMABLE, DEFERRED, UNTRIED = -1, -2, -3, -4
+
+
+class SharedBasis(NamedTuple):
+    """A basis of [A I] for a whole batch. Its variables are x, and then a slack for every row."""
+
+    by_rows: Any  # the tableau B⁻¹N, in the units
+    by_columns: Any  # its transpose
+    leading: Any  # its first min(m, n) rows, which cover every basic x
+    units: Any
+    weights: Any  # for steepest-edge pricing: of the rows, and then of the columns
+    names: Any  # the basic variables, and then the others
+    places: Any  # the inverse of `names`
+    at_upper: Any  # of the others
 
 
 class Controls(NamedTuple):
@@ -29,6 +43,8 @@ class Controls(NamedTuple):
     tol: Any
     max_iters: Any
     init: tuple[Any, Any] | None
+    init_basis: Any = None
+    shared: SharedBasis | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,3 +99,4 @@ class Outcome(NamedTuple):
     farkas: Array | float = 0.0
     ray: Array | float = 0.0
     record: Record | None = None
+    basis: Array | None = None

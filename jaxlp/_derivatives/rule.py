@@ -14,10 +14,11 @@ from jax.custom_derivatives import SymbolicZero
 from jaxlp._derivatives.tangents import Solved, TangentMap, Values
 from jaxlp._inputs import is_traced
 from jaxlp._lanes.axes import Axes
-from jaxlp._lanes.eager import Schedule
+from jaxlp._lanes.chunks import Schedule
 from jaxlp._lanes.linear import BatchedMap
-from jaxlp._lanes.tiles import run_tiled
+from jaxlp._lanes.tiles import run_tiled, runs_now
 from jaxlp._tiers.kernel import SolveKernel
+from jaxlp._tiers.sharing import solve_sharing
 from jaxlp._tiers.signature import Operands, Result
 
 DIFFERENTIABLE = Values._fields[:-1]
@@ -27,10 +28,14 @@ class Setting(NamedTuple):
     kernel: SolveKernel
     axes: tuple[Axes, ...]  # of each leaf of the operands
     schedule: Schedule
+    share_basis: bool | None
 
 
 def _plain_solve(setting: Setting, operands: Operands) -> Result:
-    return run_tiled(setting.kernel, operands, setting.axes, setting.schedule)
+    kernel, axes, schedule, share_basis = setting
+    if share_basis is not False and any(axes) and runs_now(operands, axes):
+        return solve_sharing(kernel, operands, axes, schedule, always=bool(share_basis))
+    return run_tiled(kernel, operands, axes, schedule)
 
 
 _with_rule = jax.custom_jvp(_plain_solve, nondiff_argnums=(0,))
@@ -50,7 +55,7 @@ def derivative(
     setting: Setting, operands: Operands, result: Result, moving: Sequence[bool]
 ) -> BatchedMap:
     """From tangents of the `moving` leaves of the data and μ, to the leaves of the `Values`."""
-    (kernel, axes, schedule), (data, mu, _) = setting, operands
+    (kernel, axes, schedule, _), (data, mu, _) = setting, operands
     solution, linearisation = result.solution, result.linearisation._replace(gaps=())
     solved = Solved(data, mu, _values(result), linearisation, solution.status, solution.vertex)
     fixed, solved_tree = jax.tree.flatten(solved)

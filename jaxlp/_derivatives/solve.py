@@ -22,7 +22,7 @@ from jaxlp._factor.interface import Pivots
 from jaxlp._factor.plan import Plan
 from jaxlp._lanes.ops import positive_or, select, spread, update_where
 from jaxlp._lanes.reductions import add_up, anywhere, dot, norm, sums_and_peaks
-from jaxlp._lanes.tiers import Tiling
+from jaxlp._lanes.tiers import Tier
 
 # Powers of eps: a resting variable's weight beside a basic one's, in a Gram factor and in a pivoted
 # one; and the relative residual at which a solution is done, and at which it is still trusted.
@@ -119,26 +119,27 @@ class TangentKernel:
         dz, du = (jax.ShapeDtypeStruct((size,), self.result_dtype) for size in sizes)
         return Tangents(dz, du, jax.ShapeDtypeStruct((), bool))
 
-    def tilings(self, varies: TangentSystem, wide: bool) -> tuple[Tiling, Tiling]:
+    def tiers(self, varies: TangentSystem, wide: bool, eager: bool) -> list[Tier]:
         quick, careful = self.plan.tilings(wide, not any(jax.tree.leaves(varies.blocks)))
-        return quick, careful if wide else careful._replace(most=1)
+        accurate = Tier(
+            self, "careful", careful if wide else careful._replace(most=1), is_rare=True
+        )
+        return [Tier(self, "quick", quick), accurate]
 
     def stand_in(self, operands: TangentSystem) -> None:
         return None
 
-    def lighter(self) -> None:
-        return None
-
-    def pending(self, results: Tangents) -> Any:
+    def pending(self, tier: str, results: Tangents) -> Any:
         return results.doubtful
 
-    handed = pending
+    def handed(self, results: Tangents) -> Any:
+        return results.doubtful
 
-    def quick(self, operands: TangentSystem, wide: bool) -> Tangents:
+    def quick(self, operands: TangentSystem, _: None, wide: bool) -> Tangents:
         return self._solved(operands, 1, wide, careful=False)
 
-    def careful(self, operands: TangentSystem, results: Tangents, wide: bool) -> Tangents:
-        return self._solved(operands, len(results.doubtful), wide, careful=True)
+    def careful(self, operands: TangentSystem, _: None, wide: bool) -> Tangents:
+        return self._solved(operands, 1, wide, careful=True)
 
     def _solver(self, A: Constraints, d: Array, primal: Array, careful: bool) -> Solve:
         lanes, eps = primal.shape[-1], float(jnp.finfo(self.dtype).eps)

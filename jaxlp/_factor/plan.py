@@ -27,7 +27,7 @@ _DENSE_SHARE = 0.15
 # XLA unrolls a loop of a single pass into scalar code.
 _FEWEST_LANES, _MOST_LANES = 2 * LANES_IN_A_PASS, 4 * LANES_IN_A_PASS
 # In bytes: a lane that wants a narrow tile, to stay in the cache; and one that must go alone.
-_SMALL_LANE, _LARGEST_LANE = 2**17, 16 * 2**20
+_SMALL_LANE, _SMALL_FLOAT32_LANE, _LARGEST_LANE = 2**17, 2**19, 2**24
 # Tiles aim at so many bytes. A sparse factor has far more operations, whose overhead wants lanes.
 _DENSE_TILE, _SPARSE_TILE = 2 * 2**20, 4 * 2**20
 _CAREFUL_LANES = 8
@@ -35,7 +35,10 @@ _CAREFUL_LANES = 8
 _LARGEST_SHARED_ORDER = 64
 # The Gram matrix is the more stable, so W must cost less than this share of it.
 _AUGMENTED_SHARE = 1 / 3
-_USUAL_ITERATIONS, _PRODUCT_NANOSECONDS = 8, 0.02  # for a multiply-add in a matrix product
+# A model that needs float64 takes more iterations, and each counts for more.
+_USUAL_ITERATIONS, _FLOAT64_ITERATIONS = 8, 22
+# For an entry of an iteration's vectors, and for a multiply-add in a matrix product.
+_VECTOR_NANOSECONDS, _PRODUCT_NANOSECONDS = 12, 0.02
 # An accelerator's tiles take this share of its memory, and no more lanes than it takes to fill it.
 _MEMORY_SHARE, _MOST_WIDE_LANES, _WIDE_CAREFUL_LANES = 0.25, 2**16, 512
 # Entries that the exchanges of one pivoted factor may touch: at all, merely to polish an answer,
@@ -143,7 +146,8 @@ class Plan(NamedTuple):
             if augmented
             else self._gram_nanoseconds(machine)
         )
-        return 1e-7 * (self.columns + 2 * self.rows) + 1e-9 * _USUAL_ITERATIONS * factor
+        iteration = _VECTOR_NANOSECONDS * (self.columns + 2 * self.rows) + factor
+        return 1e-9 * iteration * (_USUAL_ITERATIONS if self.suits_float32 else _FLOAT64_ITERATIONS)
 
     def tilings(self, wide: bool, shared: bool) -> tuple[Tiling, Tiling]:
         """Those of the quick and of the careful tier. `shared` says that A is."""
@@ -201,7 +205,7 @@ def _tilings(plan: Plan, wide: bool, shared: bool) -> tuple[Tiling, Tiling]:
     largest_order = _LARGEST_SHARED_ORDER if shared else LANEWISE_ORDER
     if size <= _LARGEST_LANE and (plan.pattern is not None or order <= largest_order):
         tile = _DENSE_TILE if plan.pattern is None else _SPARSE_TILE
-        if size > _SMALL_LANE:
+        if size > (_SMALL_FLOAT32_LANE if plan.suits_float32 else _SMALL_LANE):
             return Tiling(LANES_IN_A_PASS, LANES_IN_A_PASS, plan._seconds(Machine.VECTOR)), careful
         lanes = np.clip(
             tile // size // LANES_IN_A_PASS * LANES_IN_A_PASS, _FEWEST_LANES, _MOST_LANES

@@ -7,7 +7,6 @@ in chunks of one compiled size, on every core.
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -15,19 +14,13 @@ import jax
 import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
+from jaxlp._lanes import programs
 from jaxlp._lanes.axes import Axes, batch_shape, over_batch, own_settings, with_new_axis
-from jaxlp._lanes.eager import (
-    Program,
-    Schedule,
-    accelerated,
-    on_this_host,
-    run_alone,
-    run_in_chunks,
-    running,
-    to_jax,
-)
+from jaxlp._lanes.chunks import Schedule, on_this_host, run_alone, run_in_chunks, to_jax
+from jaxlp._lanes.hooks import register_batching
+from jaxlp._lanes.programs import Program, kept_jit, layout_of, running
 from jaxlp._lanes.tiers import Tiling
 
 
@@ -77,7 +70,8 @@ class _Call(NamedTuple):
     def on_instance(self, *arrays: Array) -> list[Array]:
         return list(self.map(arrays[: self.fixed], arrays[self.fixed :]))
 
-    def on_tile(self, *tiles: Array) -> list[Array]:
+    def __call__(self, *tiles: Array) -> list[Array]:
+        """On a tile."""
         results = over_batch(self.on_instance, self.axes)(*tiles)
         return results if any(self.axes) else [result[None] for result in results]
 
@@ -163,7 +157,6 @@ def _transpose(cotangents: Any, *arrays: Any, call: _Call, schedule: Schedule) -
     return [None] * call.fixed + [r if ad.is_undefined_primal(a) else None for a, r in pairs]
 
 
-@functools.partial(jax.jit, static_argnames="call")
 def _inline(*arrays: Array, call: _Call) -> list[Array]:
     return call.on_batch(*arrays)
 
@@ -177,7 +170,7 @@ def _differentiate(arrays: Any, tangents: Any, *, call: _Call, schedule: Schedul
     moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
     def of_moving(*values: Array) -> list[Array]:
-        return _inline(*replaced(arrays, moving, values), call=call)
+        return kept_jit(_inline, layout_of(arrays), call=call)(*replaced(arrays, moving, values))
 
     return jax.jvp(of_moving, [arrays[k] for k in moving], [tangents[k] for k in moving])
 
@@ -187,21 +180,18 @@ def _lower(context: Any, *arrays: Any, call: _Call, schedule: Schedule) -> Any:
         return mlir.lower_fun(call.on_batch, multiple_results=True)(context, *arrays)
 
 
-@functools.partial(jax.jit, static_argnames=("call", "schedule"))
-def _compiled(*arrays: Array, call: _Call, schedule: Schedule) -> Any:
+def _bound(*arrays: Array, call: _Call, schedule: Schedule) -> Any:
     return _linear_p.bind(*arrays, call=call, schedule=schedule)
 
 
 def _run_now(*arrays: Any, call: _Call, schedule: Schedule) -> list[Any]:
     batch = batch_shape(arrays, call.axes)
-    if accelerated() or 0 in batch or not on_this_host(arrays, call.axes):
+    if programs.accelerated() or 0 in batch or not on_this_host(arrays, call.axes):
         with running():
-            return _compiled(*arrays, call=call, schedule=schedule)
+            return kept_jit(_bound, layout_of(arrays), call=call, schedule=schedule)(*arrays)
     flat = call._replace(axes=tuple((0,) * bool(own) for own in call.axes), result_axes=())
     summed = tuple(not own for own in call.result_axes)
-    program = Program(
-        _Call.on_tile, flat, call.shapes, summed, call.map.dtype, call.map.tiling, universal=True
-    )
+    program = Program(flat, call.shapes, summed, call.map.dtype, call.map.tiling)
     if not batch:
         return run_alone(program, arrays)
     results = run_in_chunks(program, [np.asarray(a) for a in arrays], call.axes, schedule)
@@ -216,7 +206,7 @@ _linear_p = Primitive("jaxlp_linear")
 _linear_p.multiple_results = True
 _linear_p.def_abstract_eval(_abstract_results)
 _linear_p.def_impl(_run_now)
-batching.primitive_batchers[_linear_p] = _add_batch_axis
+register_batching(_linear_p, _add_batch_axis)
 ad.primitive_jvps[_linear_p] = _differentiate
 ad.primitive_transposes[_linear_p] = _transpose
 mlir.register_lowering(_linear_p, _lower)

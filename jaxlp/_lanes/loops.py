@@ -77,3 +77,7 @@ def entry_at(array: Any, *index: Any) -> Array:
     return lax.dynamic_slice(
         array, starts, (1,) * len(index), allow_negative_indices=False
     ).reshape(())
+
+
+def with_entry_at(vector: Array, index: Array, value: Any) -> Array:
+    return with_rows_at(vector, index, jnp.asarray(value, vector.dtype).reshape(1))

@@ -9,9 +9,13 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.layout import Layout, with_layout_constraint
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
+
+try:  # it only makes the code faster
+    from jax.experimental.layout import Layout, with_layout_constraint
+except ImportError:
+    with_layout_constraint = None  # type: ignore[assignment]
 
 Tree = TypeVar("Tree")
 
@@ -59,7 +63,7 @@ def stored(a: Array) -> Array:
 
 def _lower_stored(context: Any, a: Any) -> Any:
     """A layout constraint does it, but is not among the operations that may be exported."""
-    if context.module_context.lowering_parameters.for_export:
+    if with_layout_constraint is None or context.module_context.lowering_parameters.for_export:
         return [a]
     layout = Layout(tuple(range(context.avals_in[0].ndim)))
     return mlir.lower_fun(lambda a: with_layout_constraint(a, layout), multiple_results=False)(

@@ -1,4 +1,4 @@
-"""A kernel's two tiers over a batch, as one traced program.
+"""A kernel's tiers over a batch, as one traced program.
 
 A kernel sees every array with the instances on a last axis, the lanes, so that its elementwise
 work vectorises across instances and it can skip a branch that no lane needs. An array that the
@@ -19,10 +19,11 @@ from jax import Array, lax
 from jaxlp._lanes.axes import Axes, batch_shape, instances
 from jaxlp._lanes.ops import tracing_wide
 
-# On CPU, the careful tier looks for its instances among so many at a time.
+# On CPU, a later tier looks for its instances among so many at a time.
 _SEARCH_WINDOW = 4096
 # One pass of a vectorised loop takes so many lanes, and what is left over runs far slower.
 LANES_IN_A_PASS = 32
+_MOST_TRACES = 32
 
 
 class Tiling(NamedTuple):
@@ -48,6 +49,16 @@ class StandIn(NamedTuple):
     restore: Callable[[Any], Any]
 
 
+class Tier(NamedTuple):
+    """The method `name` of a kernel: (operands, earlier results or None, wide) ↦ results."""
+
+    kernel: Kernel
+    name: str
+    tiling: Tiling
+    resumes: bool = False  # it reads the earlier results
+    is_rare: bool = False  # it is large, and few instances need it
+
+
 class Kernel(Protocol):
     """A hashable computation on lanes. `wide` asks for the accelerator's routines."""
 
@@ -60,26 +71,17 @@ class Kernel(Protocol):
     def result_shapes(self) -> Any:
         """A pytree of `ShapeDtypeStruct`, for one instance."""
 
-    def tilings(self, varies: Any, wide: bool) -> tuple[Tiling, Tiling]:
-        """Those of the quick and of the careful tier, given which of the operands vary."""
+    def tiers(self, varies: Any, wide: bool, eager: bool) -> list[Tier]:
+        """The first takes every instance. `varies` says of each operand whether it does."""
+
+    def pending(self, tier: str, results: Any) -> Any:
+        """The instances that a later tier must take up."""
+
+    def handed(self, results: Any) -> Any:
+        """Those of the results that `pending` and the later tiers read."""
 
     def stand_in(self, operands: Any) -> StandIn | None:
         """For one instance, on the host."""
-
-    def lighter(self) -> Kernel | None:
-        """If the careful tier has a part too slow to run unoptimised, the kernel without it."""
-
-    def quick(self, operands: Any, wide: bool) -> Any:
-        """The results of a tile. Some may be left `pending`."""
-
-    def handed(self, results: Any) -> Any:
-        """Those of the results that `pending` and the careful tier read."""
-
-    def pending(self, results: Any) -> Any:
-        """The instances that the careful tier must take up."""
-
-    def careful(self, operands: Any, results: Any, wide: bool) -> Any:
-        """The final results of a tile of pending instances."""
 
 
 @functools.lru_cache(maxsize=256)
@@ -101,40 +103,58 @@ class Call(NamedTuple):
     def results(self, leaves: Sequence[Any]) -> Any:
         return _flat_shapes(self.kernel)[1].unflatten(leaves)
 
-    def tilings(self, wide: bool) -> tuple[Tiling, Tiling]:
-        return self.kernel.tilings(self.tree.unflatten(map(bool, self.axes)), wide)
+    def tiers(self, wide: bool, eager: bool = False) -> list[Tier]:
+        return self.kernel.tiers(self.tree.unflatten(map(bool, self.axes)), wide, eager)
 
-    def _on_lanes(
-        self, tier: Callable[..., Any], tiles: Sequence[Array], wide: bool
-    ) -> list[Array]:
-        """Takes and gives arrays with the instances first; a shared operand has no such axis."""
-        axes = (*self.axes, *[(0,)] * (len(tiles) - len(self.axes)))
-        pairs = zip(tiles, axes, strict=True)
+    def pending(self, tier: Tier, leaves: Sequence[Any]) -> Any:
+        return self.kernel.pending(tier.name, self.results(leaves))
+
+    def on_tile(self, tier: Tier, wide: bool) -> OnTile:
+        flat = tuple((0,) * bool(own) for own in self.axes)
+        return OnTile(Call(tier.kernel, self.tree, flat), tier.name, wide)
+
+
+class OnTile(NamedTuple):
+    """A tier as a function of a tile's operands and, if it resumes, of the earlier results.
+
+    It takes and gives arrays with the instances first. A shared operand has no such axis.
+    """
+
+    call: Call
+    name: str
+    wide: bool
+
+    def __call__(self, *tiles: Array) -> list[Array]:
+        return _traced_once(self)(*tiles)
+
+    def on_lanes(self, *tiles: Array) -> list[Array]:
+        call, count = self.call, len(self.call.axes)
+        pairs = zip(tiles, (*call.axes, *[(0,)] * (len(tiles) - count)), strict=True)
         arrays = [jnp.moveaxis(tile, 0, -1) if own else tile[..., None] for tile, own in pairs]
         lanes = max(array.shape[-1] for array in arrays)
-        setting = tracing_wide.set(wide)
+        earlier = call.results(arrays[count:]) if arrays[count:] else None
+        setting = tracing_wide.set(self.wide)
         try:
-            results = tier(self.tree.unflatten(arrays[: len(self.axes)]), arrays[len(self.axes) :])
+            results = getattr(call.kernel, self.name)(
+                call.tree.unflatten(arrays[:count]), earlier, self.wide
+            )
         finally:
             tracing_wide.reset(setting)
         return [
             jnp.moveaxis(jnp.broadcast_to(result.astype(s.dtype), (*s.shape, lanes)), -1, 0)
-            for result, s in zip(jax.tree.leaves(results), self.shapes, strict=True)
+            for result, s in zip(jax.tree.leaves(results), call.shapes, strict=True)
         ]
 
-    # As jitted functions, the tiers are traced once for all the programs that use them.
-    @functools.partial(jax.jit, static_argnums=0, static_argnames="wide")
-    def quick(self, *tiles: Array, wide: bool = False) -> list[Array]:
-        return self._on_lanes(lambda operands, _: self.kernel.quick(operands, wide), tiles, wide)
 
-    @functools.partial(jax.jit, static_argnums=0, static_argnames="wide")
-    def careful(self, *tiles: Array, wide: bool = False) -> list[Array]:
-        """`tiles` are the operands, and then the quick tier's results."""
-        return self._on_lanes(
-            lambda operands, old: self.kernel.careful(operands, self.results(old), wide),
-            tiles,
-            wide,
-        )
+@functools.lru_cache(maxsize=_MOST_TRACES)
+def _traced_once(tier: OnTile) -> Callable[..., list[Array]]:
+    """As a jitted function, a tier is traced once for all the programs that use it."""
+
+    def function(*tiles: Array) -> list[Array]:
+        return tier.on_lanes(*tiles)
+
+    function.__name__ = tier.name  # for profiles
+    return jax.jit(function)
 
 
 def in_tiles(
@@ -173,10 +193,10 @@ def in_tiles(
     return lax.fori_loop(jnp.int32(0), tiles, store_tile, empty)
 
 
-def both_tiers(
+def all_tiers(
     *arrays: Array, call: Call, wide: bool, most_lanes: int | None, unused: frozenset[int]
 ) -> list[Array]:
-    """The quick tier on every instance, and the careful tier on those that it leaves.
+    """The first tier on every instance, and each later one on those that are left for it.
 
     The `unused` results are not stored, and come back as zeros.
     """
@@ -184,7 +204,7 @@ def both_tiers(
     total = math.prod(batch)
     if not total:
         return [jnp.zeros((*batch, *s.shape), s.dtype) for s in call.shapes]
-    quick, careful = (min(t.lanes(total), most_lanes or total) for t in call.tilings(wide))
+    first, *later = call.tiers(wide)
     unused -= set(jax.tree.leaves(call.kernel.handed(call.results(range(len(call.shapes))))))
 
     def used(every: Sequence[Any]) -> list[Any]:
@@ -197,36 +217,48 @@ def both_tiers(
             jnp.zeros((count, *s.shape), s.dtype) if k in unused else next(own) for k, s in shapes
         ]
 
-    results = in_tiles(
-        lambda *t: used(call.quick(*t, wide=wide)), arrays, call.axes, used(call.shapes), quick
-    )
+    def lanes_of(tier: Tier) -> int:
+        return min(tier.tiling.lanes(total), most_lanes or total)
+
     window = total if wide else min(total, _SEARCH_WINDOW)
 
-    def waiting(results: list[Array], start: Array) -> Array:
+    def waiting(tier: Tier, start: Array, results: list[Array]) -> Array:
         part = [lax.dynamic_slice_in_dim(result, start, window) for result in results]
-        return call.kernel.pending(call.results(completed(part)))
+        return call.pending(tier, completed(part))
 
-    def take_up(results: list[Array], start: Array) -> list[Array]:
-        counts = jnp.cumsum(waiting(results, start), dtype=jnp.int32)
+    def take_up(tier: Tier, start: Array, results: list[Array]) -> list[Array]:
+        counts = jnp.cumsum(waiting(tier, start, results), dtype=jnp.int32)
         # Spare lanes repeat the last instance.
-        ranks = jnp.minimum(jnp.arange(1, careful + 1, dtype=jnp.int32), counts[-1])
+        ranks = jnp.minimum(jnp.arange(1, lanes_of(tier) + 1, dtype=jnp.int32), counts[-1])
         index = start + jnp.searchsorted(counts, ranks, method="compare_all")
         pairs = zip(arrays, call.axes, strict=True)
         tiles = [instances(a, own, batch, index) if own else a for a, own in pairs]
-        tiles += completed([result.at[index].get(mode="promise_in_bounds") for result in results])
+        if tier.resumes:
+            tiles += completed(
+                [result.at[index].get(mode="promise_in_bounds") for result in results]
+            )
         return [
             result.at[index].set(tile, mode="promise_in_bounds")
-            for result, tile in zip(results, used(call.careful(*tiles, wide=wide)), strict=True)
+            for result, tile in zip(results, used(call.on_tile(tier, wide)(*tiles)), strict=True)
         ]
 
-    def clear_window(number: Any, results: list[Array]) -> list[Array]:
+    def clear_window(tier: Tier, number: Any, results: list[Array]) -> list[Array]:
         start = jnp.int32(jnp.minimum(number * window, total - window))
         return lax.while_loop(
-            lambda r: waiting(r, start).any(), lambda r: take_up(r, start), results
+            lambda r: waiting(tier, start, r).any(),
+            functools.partial(take_up, tier, start),
+            results,
         )
 
-    if total == window:
-        results = clear_window(0, results)
-    else:
-        results = lax.fori_loop(jnp.int32(0), jnp.int32(-(-total // window)), clear_window, results)
+    opening = call.on_tile(first, wide)
+    results = in_tiles(
+        lambda *t: used(opening(*t)), arrays, call.axes, used(call.shapes), lanes_of(first)
+    )
+    for tier in later:
+        clear, windows = functools.partial(clear_window, tier), jnp.int32(-(-total // window))
+        results = (
+            clear(0, results)
+            if total == window
+            else lax.fori_loop(jnp.int32(0), windows, clear, results)
+        )
     return [result.reshape((*batch, *result.shape[1:])) for result in completed(results)]

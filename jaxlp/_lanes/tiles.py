@@ -12,12 +12,15 @@ from typing import Any
 
 import jax
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir, partial_eval
+from jax.interpreters import mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxlp._lanes.axes import SYMBOLIC_SHAPE, Axes, batch_shape, own_settings, with_new_axis
-from jaxlp._lanes.eager import Schedule, both_tiers_eagerly, on_this_host, running
-from jaxlp._lanes.tiers import Call, Kernel, both_tiers
+from jaxlp._lanes.chunks import Schedule, on_this_host
+from jaxlp._lanes.eager import all_tiers_eagerly
+from jaxlp._lanes.hooks import register_batching, register_dead_results
+from jaxlp._lanes.programs import kept_jit, layout_of, running
+from jaxlp._lanes.tiers import Call, Kernel, all_tiers
 
 
 def run_tiled(
@@ -30,6 +33,14 @@ def run_tiled(
     leaves, tree = jax.tree.flatten(operands)
     call = Call(kernel, tree, ((),) * len(leaves) if axes is None else axes)
     return call.results(_tiled_p.bind(*leaves, call=call, schedule=schedule or Schedule()))
+
+
+def runs_now(operands: Any, axes: tuple[Axes, ...]) -> bool:
+    """Whether the operands are concrete, and would be run in chunks from the host."""
+    leaves = jax.tree.leaves(operands)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        return False
+    return on_this_host(leaves, axes) and 0 not in batch_shape(leaves, axes)
 
 
 def _abstract_results(*arrays: Any, call: Call, **_: Any) -> list[Any]:
@@ -86,28 +97,28 @@ def _lower(
     context = context.replace(avals_in=inputs, avals_out=outputs)
     with own_settings(call.kernel.dtype, *(a.dtype for a in (*inputs, *outputs))):
         run = functools.partial(
-            both_tiers, call=call, wide=wide, most_lanes=schedule.chunk_size, unused=unused
+            all_tiers, call=call, wide=wide, most_lanes=schedule.chunk_size, unused=unused
         )
         return mlir.lower_fun(run, multiple_results=True)(context, *arrays)
 
 
-@functools.partial(jax.jit, static_argnames=("call", "schedule"))
-def _compiled(*arrays: jax.Array, call: Call, schedule: Schedule) -> Any:
+def _bound(*arrays: jax.Array, call: Call, schedule: Schedule) -> Any:
     return _tiled_p.bind(*arrays, call=call, schedule=schedule)
 
 
 def _run_now(*arrays: jax.Array, call: Call, schedule: Schedule, **_: Any) -> Any:
-    if on_this_host(arrays, call.axes) and 0 not in batch_shape(arrays, call.axes):
-        return both_tiers_eagerly(arrays, call, schedule)
+    if runs_now(arrays, call.axes):
+        return all_tiers_eagerly(arrays, call, schedule)
     with running():
-        return _compiled(*arrays, call=call, schedule=dataclasses.replace(schedule, advance=None))
+        silent = dataclasses.replace(schedule, advance=None)
+        return kept_jit(_bound, layout_of(arrays), call=call, schedule=silent)(*arrays)
 
 
 _tiled_p = Primitive("jaxlp_tiled")
 _tiled_p.multiple_results = True
 _tiled_p.def_abstract_eval(_abstract_results)
 _tiled_p.def_impl(_run_now)
-partial_eval.dce_rules[_tiled_p] = _note_unused
-batching.primitive_batchers[_tiled_p] = _add_batch_axis
+register_dead_results(_tiled_p, _note_unused)
+register_batching(_tiled_p, _add_batch_axis)
 mlir.register_lowering(_tiled_p, functools.partial(_lower, wide=True))
 mlir.register_lowering(_tiled_p, functools.partial(_lower, wide=False), platform="cpu")

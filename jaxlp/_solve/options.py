@@ -18,10 +18,13 @@ from jaxlp._core.task import Controls
 from jaxlp._factor.plan import Plan, sparsity_pays
 from jaxlp._inputs import as_array, is_readable, is_traced, on_host
 from jaxlp._lanes.cores import refuse_forked_process
-from jaxlp._problem import LP, Data
+from jaxlp._problem import LP, Data, leading_axes
 from jaxlp._solution import Solution
 from jaxlp._solve.closures import as_pytree
+from jaxlp._solve.init import basis_of, checked_init
 from jaxlp._sparse import Pattern, Sparse
+from jaxlp._tiers.basis.costs import crossover_bytes, most_exchanges
+from jaxlp._tiers.basis.preparation import shared_basis, tableau_bytes
 from jaxlp._tiers.kernel import SolveKernel
 
 DEFAULT_MAX_ITERS = 300
@@ -40,6 +43,8 @@ class Options(NamedTuple):
     exact_forward: bool = False
     verbose: bool = False
     memory_limit: Any = None
+    vertex: Any = False
+    careful: Any = True
 
     def memory_budget(self) -> float:
         limit = DEFAULT_MEMORY_LIMIT if self.memory_limit is None else self.memory_limit
@@ -68,9 +73,18 @@ class Job:
     controls: Controls
     kernel: SolveKernel = dataclasses.field(metadata={"static": True})
     exact_forward: bool = dataclasses.field(metadata={"static": True})
+    # Whether an eager batch shares a basis; None leaves that to a sample.
+    share_basis: bool | None = dataclasses.field(metadata={"static": True})
 
 
-def prepare(lp: LP, options: Options, *, batched: bool = False, tracing: bool = False) -> Job:
+def prepare(
+    lp: LP,
+    options: Options,
+    *,
+    batched: bool = False,
+    tracing: bool = False,
+    share_basis: bool | None = None,
+) -> Job:
     """`batched` allows leading axes; `tracing` keeps every iterate."""
     refuse_forked_process()
     data, n = lp._data, lp._data.c.shape[-1]
@@ -99,10 +113,18 @@ def prepare(lp: LP, options: Options, *, batched: bool = False, tracing: bool = 
     method = _method(options.method)
     if smoothing is not None and not options.exact_forward:
         method = predictor_corrector()  # the central point is unique, and this method can aim at it
-    init = _init(options.init, plan, result_dtype, batched)
+    init = checked_init(options.init, plan, result_dtype, batched)
     init_is_start = init is not None and not isinstance(options.init, Solution)
     limit = options.memory_budget()
-    _check_memory(plan, dtype, limit)
+    vertex, careful = (switch(name, getattr(options, name)) for name in ("vertex", "careful"))
+    if vertex and smoothing is not None and not options.exact_forward:
+        raise ValueError(
+            "vertex=True was given with smoothing, whose point is never a vertex; drop one of "
+            "them, or add exact_forward=True for a vertex with the smoothed derivative"
+        )
+    _check_memory(
+        plan, max(plan.bytes_needed(dtype.itemsize), vertex * crossover_bytes(plan)), limit
+    )
     w_order = n + plan.inequalities + plan.rows
     kernel = SolveKernel(
         plan=plan,
@@ -118,15 +140,35 @@ def prepare(lp: LP, options: Options, *, batched: bool = False, tracing: bool = 
         and 4 * w_order**2 * dtype.itemsize <= limit,
         record_length=int(max_iters) + 1 if tracing or options.verbose else 0,
         record_vectors=tracing,
+        has_careful_tier=careful,
+        vertex=vertex,
     )
     method = _with_typed_rule(method, dtype, _FLOAT32 if dtype == _FLOAT32 else result_dtype)
-    return Job(
-        data,
-        smoothing,
-        Controls(method, tol, max_iters, init),
-        kernel,
-        bool(options.exact_forward),
-    )
+    controls = Controls(method, tol, max_iters, init, getattr(options.init, "basis", None))
+    if share_basis is False or not _can_share(data, kernel, limit):
+        share_basis = False
+    elif (traced or batched) and (basis := basis_of(options.init, plan, kernel.sign)) is not None:
+        rounded = traced and not jax.enable_x64.value
+        shared = shared_basis(
+            data, basis, _FLOAT32 if rounded else dtype, rounded and dtype == _FLOAT64
+        )
+        if shared is not None:
+            kernel = dataclasses.replace(kernel, exchanges=most_exchanges(plan))
+            controls, share_basis = controls._replace(shared=shared), False
+    return Job(data, smoothing, controls, kernel, bool(options.exact_forward), share_basis)
+
+
+def switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} is {value!r}; expected True or False")
+    return bool(value)
+
+
+def _can_share(data: Data, kernel: SolveKernel, limit: float) -> bool:
+    plan, blocks = kernel.plan, jax.tree.leaves((data.A_eq, data.A_ub))
+    one_matrix = not {"A_eq", "A_ub"} & leading_axes(data).keys() and all(map(is_readable, blocks))
+    fits = 0 < tableau_bytes(plan.rows, plan.columns) <= limit
+    return kernel.has_quick_tier and not kernel.smoothed and one_matrix and fits
 
 
 def _sparse_if_it_pays(matrix: Any) -> Any:
@@ -227,29 +269,7 @@ def _max_iters(value: Any, static: bool) -> Any:
     return np.int32(value)
 
 
-def _init(init: Any, plan: Plan, dtype: np.dtype, batched: bool) -> tuple[Any, Any] | None:
-    if init is None:
-        return None
-    if isinstance(init, Solution):
-        duals = [init.u_eq, init.u_ub]
-        u = (
-            jnp.concatenate(duals, -1)
-            if is_traced(duals)
-            else np.concatenate([*map(on_host, duals)], -1)
-        )
-        init = (init.x, u)
-    if not isinstance(init, tuple | list) or len(init) != 2:
-        raise ValueError(f"init is {type(init).__name__}; expected a Solution or a pair (x, u)")
-    x, u = (as_array("init", part, dtype) for part in init)
-    u = u.reshape(1) if u.ndim == 0 else u
-    for name, part, size in (("x", x, plan.columns), ("u", u, plan.rows)):
-        if (part.shape[-1:] if batched else part.shape) != (size,):
-            raise ValueError(f"init's {name} has shape {part.shape}; expected ({size},)")
-    return x, u
-
-
-def _check_memory(plan: Plan, dtype: np.dtype, limit: float) -> None:
-    needed = plan.bytes_needed(dtype.itemsize)
+def _check_memory(plan: Plan, needed: int, limit: float) -> None:
     if needed > limit:
         raise MemoryError(
             f"factoring this {plan.rows}×{plan.columns} problem needs about "

@@ -15,7 +15,7 @@ from jaxlp._core.record import Record
 from jaxlp._derivatives.rule import DIFFERENTIABLE, Setting, differentiable_solve, with_tangent_of
 from jaxlp._inputs import is_traced, with_own_constants
 from jaxlp._lanes.axes import Axes
-from jaxlp._lanes.eager import Schedule
+from jaxlp._lanes.chunks import Schedule
 from jaxlp._problem import LP, leading_axes, require_lp
 from jaxlp._solution import Solution, SolveError, Status, count_statuses
 from jaxlp._solve.log import print_log
@@ -37,6 +37,8 @@ def solve(
     exact_forward: bool = False,
     verbose: bool = False,
     memory_limit: float | None = None,
+    vertex: bool = False,
+    careful: bool = True,
     **unknown: Any,
 ) -> Solution:
     """Solves one LP. It composes with `jit`, `vmap`, `grad`, `jvp` and `scan`.
@@ -48,7 +50,8 @@ def solve(
             computing in float32.
         max_iters: the iteration limit, 300 by default.
         init: an earlier `Solution`, whose basis is tried first, or a pair `(x, u)` to start from,
-            where u is `u_eq` followed by `u_ub`.
+            where u is `u_eq` followed by `u_ub`. Under `jit` or `vmap`, one concrete solution with
+            a basis is shared by the whole batch.
         smoothing: μ > 0 returns the central-path point whose complementarity products all equal μ,
             and its derivative. It may be traced.
         compute_dtype: float64, the default whatever the data and JAX's x64 setting, or float32.
@@ -56,22 +59,27 @@ def solve(
         exact_forward: with `smoothing`, return the exact solution but keep the smoothed derivative.
         verbose: print a line for each iteration, once the solve has ended.
         memory_limit: bytes that one instance may need, 4 GiB by default.
+        vertex: return a vertex even where optima tie, and its `basis`.
+        careful: False leaves the careful tier out, which compiles far sooner. An instance that
+            would have needed it ends UNPROVED.
 
     Raises:
         MemoryError: if the factorisation would not fit in `memory_limit`.
     """
     named_options(unknown)
     options = Options(
-        method,
-        tol,
-        max_iters,
-        init,
-        smoothing,
-        compute_dtype,
-        throw,
-        exact_forward,
-        verbose,
-        memory_limit,
+        method=method,
+        tol=tol,
+        max_iters=max_iters,
+        init=init,
+        smoothing=smoothing,
+        compute_dtype=compute_dtype,
+        throw=throw,
+        exact_forward=exact_forward,
+        verbose=verbose,
+        memory_limit=memory_limit,
+        vertex=vertex,
+        careful=careful,
     )
     return solve_one(lp, options)[0]
 
@@ -116,7 +124,9 @@ def run_job(
 
     def run(kernel: SolveKernel, operands: Any, schedule: Schedule | None) -> Result:
         leaves, tree = jax.tree.flatten(operands)
-        setting = Setting(kernel, tuple(leaf.axes for leaf in leaves), schedule or Schedule())
+        setting = Setting(
+            kernel, tuple(leaf.axes for leaf in leaves), schedule or Schedule(), job.share_basis
+        )
         operands = jax.tree.unflatten(tree, [leaf.array for leaf in leaves])
         return differentiable_solve(setting, operands)
 
@@ -124,7 +134,9 @@ def run_job(
     if not job.exact_forward:
         return run(kernel, (data, mu, controls), schedule)[:2]
 
-    centring = dataclasses.replace(kernel, has_quick_tier=True, anywhere=False, record_length=0)
+    centring = dataclasses.replace(
+        kernel, has_quick_tier=True, anywhere=False, record_length=0, vertex=False
+    )
     silent = schedule and dataclasses.replace(schedule, advance=None)
     donor = run(
         centring, (data, mu, controls._replace(method=predictor_corrector())), silent

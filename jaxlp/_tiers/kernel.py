@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxlp._core.basis import NO_BASIS, UNSOUGHT
 from jaxlp._core.exact_step import solution_partition
 from jaxlp._core.form import Bounds, constraints, faults, working_form
 from jaxlp._core.goals import Centre, Goal, Linearisation, Optimum
@@ -17,16 +18,20 @@ from jaxlp._core.methods import BarrierNewton
 from jaxlp._core.record import Record, record_shapes
 from jaxlp._core.scaling import measure
 from jaxlp._core.start import centred_start, completed, given_start
-from jaxlp._core.task import PENDING, RESUMABLE, Outcome, Task
+from jaxlp._core.task import PENDING, RESUMABLE, UNTRIED, Outcome, Task
 from jaxlp._core.verify import Precision
 from jaxlp._core.w_system import is_interior
 from jaxlp._factor.plan import Plan
-from jaxlp._lanes.ops import join, spread
-from jaxlp._lanes.tiers import StandIn, Tiling
+from jaxlp._lanes.ops import join, select, spread
+from jaxlp._lanes.tiers import StandIn, Tier, Tiling
 from jaxlp._solution import Certificate, Solution, Status
+from jaxlp._tiers.basis.costs import crossover_tiling, shared_tiling
+from jaxlp._tiers.basis.crossover import crossover
+from jaxlp._tiers.basis.shared import from_shared_basis
 from jaxlp._tiers.careful import attempts
 from jaxlp._tiers.careful.tier import CarefulTier, Opening
 from jaxlp._tiers.quick.tier import find_centre, find_vertex
+from jaxlp._tiers.report import reported, unproved_if_pending
 from jaxlp._tiers.signature import Operands, Result
 from jaxlp._tiers.stand_in import STANDARD_BOUNDS, restated
 
@@ -50,6 +55,9 @@ class SolveKernel:
     anywhere: bool  # iterates may leave the orthant
     record_length: int
     record_vectors: bool
+    has_careful_tier: bool = True
+    vertex: bool = False
+    exchanges: int = 0  # the most that the basis tier makes; 0 if there is no such tier
     defers: bool = False  # the careful tier stops short of its pivoted attempts
 
     def _record_shapes(self, dtype: np.dtype) -> Record | None:
@@ -68,21 +76,47 @@ class SolveKernel:
         x, u_eq, u_ub = map(shaped, (plan.columns, plan.equalities, plan.inequalities))
         real, count, z = shaped(), shaped(dtype=np.int32), shaped(plan.columns + plan.inequalities)
         solution = Solution(
-            *(x, real, count, count, u_eq, u_ub, x, real, real, real),
-            Certificate(u_eq, u_ub, x),
-            shaped(dtype=bool),
+            x=x,
+            fun=real,
+            status=count,
+            nit=count,
+            u_eq=u_eq,
+            u_ub=u_ub,
+            v=x,
+            primal_residual=real,
+            dual_residual=real,
+            gap=real,
+            certificate=Certificate(u_eq, u_ub, x),
+            vertex=shaped(dtype=bool),
+            basis=shaped(plan.columns + plan.rows, dtype=np.int8) if self.vertex else None,
         )
         gaps = (z,) * (1 + self.bounds.two_sided) * self.smoothed
         linearisation = Linearisation(shaped(*z.shape, dtype=np.int8), z, gaps)
         return Result(solution, self._record_shapes(self.result_dtype), linearisation)
 
-    def tilings(self, varies: Operands, wide: bool) -> tuple[Tiling, Tiling]:
-        shared = not any(jax.tree.leaves((varies[0].A_eq, varies[0].A_ub)))
-        quick, careful = self.plan.tilings(wide, shared)
-        return quick, careful if self.has_quick_tier else quick._replace(seconds=careful.seconds)
+    def tiers(self, varies: Operands, wide: bool, eager: bool) -> list[Tier]:
+        plan = self.plan
+        quick, careful = plan.tilings(
+            wide, shared=not any(jax.tree.leaves((varies[0].A_eq, varies[0].A_ub)))
+        )
+        tiers = [Tier(self, "basis", shared_tiling(plan, quick, wide))] if self.exchanges else []
+        tiers.append(Tier(self, "quick", quick))
+        if not self.has_quick_tier:
+            careful = quick._replace(seconds=careful.seconds)
+        if self.has_careful_tier or not self.has_quick_tier:
+            if eager and not wide and plan.can_pivot and not plan.pivoting_is_trivial:
+                # The pivoted attempts are too slow to run unoptimised, and seldom needed.
+                lighter = dataclasses.replace(self, defers=True)
+                tiers.append(Tier(lighter, "careful", careful, resumes=True, is_rare=True))
+                careful = Tiling(1, 1, math.inf)
+            tiers.append(Tier(self, "careful", careful, resumes=True, is_rare=True))
+        if self.vertex:
+            tiers.append(Tier(self, "crossover", crossover_tiling(plan, wide), resumes=True))
+        return tiers
 
     def stand_in(self, operands: Operands) -> StandIn | None:
-        small = self.has_quick_tier and restated(operands, self.plan, self.sign, self.result_dtype)
+        wanted = self.has_quick_tier and not self.exchanges
+        small = wanted and restated(operands, self.plan, self.sign, self.result_dtype)
         if not small:
             return None
         general = dataclasses.replace(
@@ -90,31 +124,46 @@ class SolveKernel:
         )
         return StandIn(general, small.operands, lambda found: small.restore(found, self.bounds))
 
-    def lighter(self) -> SolveKernel | None:
-        if self.plan.can_pivot and not self.plan.pivoting_is_trivial:
-            return dataclasses.replace(self, defers=True)
-        return None
-
     def handed(self, results: Result) -> Any:
         found = results.solution
-        return found.status, (
-            found.x,
-            found.u_eq,
-            found.u_ub,
-            found.gap,
-            found.nit,
-        ) * self.has_quick_tier
+        if self.vertex:  # where the crossover fails, it gives back what it was given
+            return results
+        resumed = self.has_quick_tier and self.has_careful_tier
+        return found.status, (found.x, found.u_eq, found.u_ub, found.gap, found.nit) * resumed
 
-    def pending(self, results: Result) -> Any:
-        return results.solution.status < 0
+    def pending(self, tier: str, results: Result) -> Any:
+        status, basis = results.solution.status, results.solution.basis
+        if basis is not None and tier == "crossover":
+            return (status == Status.OPTIMAL.value) & (basis[..., 0] == UNSOUGHT)
+        return status == UNTRIED if tier == "quick" else status < 0
 
-    def quick(self, operands: Operands, wide: bool) -> Result:
+    def basis(self, operands: Operands, _: None, wide: bool) -> Result:
+        task, shared = self._task(operands, 1, wide, thorough=False), operands[2].shared
+        assert shared is not None
+        return self._result(task, from_shared_basis(task, shared, self.exchanges))
+
+    def quick(self, operands: Operands, _: None, wide: bool) -> Result:
         if not self.has_quick_tier:
             return jax.tree.map(
                 lambda s: jnp.full((*s.shape, 1), PENDING, s.dtype), self.result_shapes()
             )
         task = self._task(operands, 1, wide, thorough=False)
-        return self._result(task, (find_centre if self.smoothed else find_vertex)(task))
+        outcome = (find_centre if self.smoothed else find_vertex)(task)
+        return self._result(
+            task, outcome if self.has_careful_tier else unproved_if_pending(task, outcome)
+        )
+
+    def crossover(self, operands: Operands, results: Result, wide: bool) -> Result:
+        found = results.solution
+        task = self._task(operands, len(found.status), wide, thorough=True)
+        x, u = (a.astype(self.dtype) for a in (found.x, self.sign * join(found.u_eq, found.u_ub)))
+        outcome, accepted = crossover(
+            task, completed(task.form, x), u, results.linearisation.partition
+        )
+        new = self._result(task, outcome._replace(nit=found.nit))._replace(record=results.record)
+        assert found.basis is not None
+        old = dataclasses.replace(found, basis=jnp.full_like(found.basis, NO_BASIS))
+        return select(accepted, new, results._replace(solution=old))
 
     def careful(self, operands: Operands, results: Result, wide: bool) -> Result:
         task = self._task(operands, len(results.solution.status), wide, thorough=True)
@@ -159,16 +208,16 @@ class SolveKernel:
         form, eps = working_form(data, A, self.bounds), float(jnp.finfo(self.dtype).eps)
         precision = Precision(jnp.maximum(tol, eps**2), eps, self.data_epsilon)
         return Task(
-            lanes,
-            data,
-            self.bounds,
-            form,
-            measure(form, thorough),
-            precision,
-            goal,
-            controls,
-            self.plan.can_pivot and not self.defers,
-            status,
+            lanes=lanes,
+            data=data,
+            bounds=self.bounds,
+            form=form,
+            scales=measure(form, thorough),
+            precision=precision,
+            goal=goal,
+            controls=controls,
+            pivots=self.plan.can_pivot and not self.defers,
+            status=status,
         )
 
     def _resumed(self, task: Task, handed: Solution) -> Opening:
@@ -192,53 +241,4 @@ class SolveKernel:
         return Opening(point, jnp.zeros(1, jnp.int32), iterates, partition)
 
     def _result(self, task: Task, outcome: Outcome) -> Result:
-        status, answer, (partition, root_weights, gaps) = (
-            outcome.status,
-            outcome.answer,
-            outcome.linearisation,
-        )
-        n, m_eq, sign = self.plan.columns, self.plan.equalities, self.sign
-
-        def ended(*statuses: Status) -> Array:
-            return sum(status == s.value for s in statuses) > 0  # type: ignore[return-value]
-
-        optimal = ended(Status.OPTIMAL)
-        no_duals = ended(Status.INFEASIBLE, Status.UNBOUNDED, Status.INVALID_INPUT)
-        top = min(float(jnp.finfo(dtype).max) for dtype in (self.dtype, self.result_dtype))
-        u = jnp.where(no_duals, 0, sign * answer.u)
-        v = jnp.where(no_duals | (answer.exact & (partition == 0) & ~task.form.fixed), 0, answer.v)
-        fun = answer.cost + task.data.offset
-        for code, value in (
-            (Status.INFEASIBLE, jnp.inf),
-            (Status.UNBOUNDED, -jnp.inf),
-            (Status.INVALID_INPUT, jnp.nan),
-        ):
-            fun = jnp.where(ended(code), value, fun)
-        farkas = jnp.where(ended(Status.INFEASIBLE), outcome.farkas, jnp.zeros_like(u))
-        has_ray = ended(Status.UNBOUNDED, Status.NO_CENTRAL_POINT)
-        ray = jnp.where(has_ray, outcome.ray, jnp.zeros_like(v[:n]))
-        primal_residual, dual_residual, gap = answer.residuals
-        solution = Solution(
-            x=jnp.clip(answer.z[:n], -top, top),
-            fun=sign * fun,
-            status=status,
-            nit=outcome.nit,
-            u_eq=u[:m_eq],
-            u_ub=u[m_eq:],
-            v=sign * v[:n],
-            primal_residual=primal_residual,
-            dual_residual=dual_residual,
-            gap=gap,
-            certificate=Certificate(farkas[:m_eq], farkas[m_eq:], ray),
-            vertex=answer.vertex & optimal,
-        )
-        # A fixed variable follows whichever bound its reduced cost presses on.
-        partition = jnp.where(task.form.fixed, jnp.where(v >= 0, 1, -1), partition)
-        linearisation = jax.tree.map(
-            lambda a: jnp.where(optimal, a, 0), Linearisation(partition, root_weights, gaps)
-        )
-        record = outcome.record and outcome.record._replace(
-            objective=sign * (outcome.record.objective + task.data.offset),
-            **jax.tree.map(lambda a: sign * a, {"u": outcome.record.u, "v": outcome.record.v}),
-        )
-        return Result(solution, record, linearisation)
+        return reported(task, outcome, self.sign, self.result_dtype, self.vertex)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlp._core.basis import AT_LOWER, BASIC
 from jaxlp._core.form import Bounds
 from jaxlp._factor.plan import Plan, plan_for
 from jaxlp._problem import Data
@@ -61,6 +62,12 @@ def restated(operands: Operands, plan: Plan, sign: int, dtype: np.dtype) -> Rest
         x, u = controls.init
         controls = controls._replace(init=(filled(0, (columns,), x), sign * filled(0, (rows,), u)))
 
+    places = np.r_[:n, columns : columns + m]
+    if controls.init_basis is not None:
+        basis = np.repeat(np.array([AT_LOWER, BASIC], np.int8), [columns, rows])
+        basis[places] = controls.init_basis
+        controls = controls._replace(init_basis=basis)
+
     def restore(result: Result, bounds: Bounds) -> Result:
         found, (partition, spread, gaps) = result.solution, result.linearisation
         u, farkas, own = (
@@ -75,6 +82,7 @@ def restated(operands: Operands, plan: Plan, sign: int, dtype: np.dtype) -> Rest
             u_eq=u[:m_eq],
             u_ub=u[m_eq:m],
             v=sign * found.v[:n],
+            basis=None if found.basis is None else found.basis[places],
             certificate=Certificate(farkas[:m_eq], farkas[m_eq:m], found.certificate.x[:n]),
         )
         gaps = tuple(gap[own] for gap in gaps[: 1 + bounds.two_sided])

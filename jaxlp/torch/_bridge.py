@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from jaxlp._inputs import is_traced
-from jaxlp._lanes.eager import staying_on_host
+from jaxlp._lanes.chunks import staying_on_host
 from jaxlp._lanes.linear import replaced
 
 

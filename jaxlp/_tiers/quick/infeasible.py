@@ -5,10 +5,9 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlp._core.exact_step import row_data
 from jaxlp._core.form import Form
 from jaxlp._core.loop import State
-from jaxlp._core.rays import farkas_ray
+from jaxlp._core.rays import plain_farkas_ray
 from jaxlp._core.task import PENDING, Outcome, Task
 from jaxlp._lanes.ops import update_where
 from jaxlp._lanes.reductions import norm
@@ -18,9 +17,6 @@ from jaxlp._solution import Status
 _DIVERGED, _STILL_INFEASIBLE = 1e3, 1e-5
 # An entry of Aᵀu below this share of its terms should be zero.
 _CANCELLED = 1e-4
-# The ray must hold though each row moved by so many tolerances. Rows that disagree by less may only
-# have been rounded, which is for the careful tier to judge.
-_WIDE_MARGIN = 100.0
 
 
 def has_diverged(task: Task, state: State) -> Array:
@@ -36,11 +32,8 @@ def ray_partition(form: Form, u: Array) -> Array:
 
 
 def with_farkas_ray(task: Task, outcome: Outcome, u: Array, diverged: Array) -> Outcome:
-    form, scales, precision = task.form, task.scales, task.precision
-
     def ray_and_status() -> tuple[Array, Array]:
-        sizes = row_data(form, form.fixed) + scales.trusted_z(1 / scales.row)
-        ray, proves = farkas_ray(form, scales, precision, u, _WIDE_MARGIN * precision.tol * sizes)
+        ray, proves = plain_farkas_ray(task.form, task.scales, task.precision, u)
         return ray, jnp.where(proves, Status.INFEASIBLE.value, outcome.status)
 
     wanted = diverged & (outcome.status < 0) & (task.status == PENDING)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlp import steps
+from jaxlp._core.basis import partition_of
 from jaxlp._core.exact_step import (
     Candidate,
     project,
@@ -58,6 +59,7 @@ from jaxlp._tiers.quick.warm import (
 
 # A tile waits for its slowest lane, so a lane gives up after so many iterations, or idle ones.
 _MOST_ITERATIONS, _PATIENCE = 60, 2
+_STALLED = 0.9  # of the gap
 # An iterate with this merit is worth handing to the careful tier.
 _NEAR = 1e-2
 # A partition that needs more exchanges than this is left to the careful tier.
@@ -114,10 +116,9 @@ def _run(task: Task, form: Form, start: Point, running: Array, arrival: _Arrival
             # In W a missed dual step is rounding error too, and no sign of too strong a cap.
             relievable = before.progress.strained & (not augmented)
             progress = with_strain(progress, before, step, after, relievable, _NEGLIGIBLE)
-        # A step that gains nothing has met the limit of the precision, and indicates nothing.
-        partition = jnp.where(
-            progress.merit < before.progress.merit, progress.partition, before.progress.partition
-        )
+        # A step that leaves the gap has met the limit of the precision, and indicates nothing.
+        stalled = after.residuals.gap > _STALLED * before.residuals.gap
+        partition = jnp.where(stalled, before.progress.partition, progress.partition)
         after = after._replace(progress=progress._replace(partition=partition))
         arrived, sure = arrival(before, after)
         lost = (progress.idle >= _PATIENCE) | goal.seems_out_of_reach(form, scales, after.point)
@@ -186,6 +187,8 @@ def _old_basis(task: Task, given: tuple[Array, Array]) -> tuple[Candidate, Array
     """The exact step on an earlier solution's basis, and the lanes that then made one exchange."""
     form, scales, precision = task.form, task.scales, task.precision
     partition = solution_partition(form, scales, *given)
+    if (basis := task.controls.init_basis) is not None:
+        partition = jnp.where(basis[0] >= 0, partition_of(form, basis), partition)
     solve = _projector(task, partition, 0, True)
     old = project(form, scales, System(solve), given, partition)
     wanted = is_nearly_optimal_basis(form, scales, old) & (task.controls.max_iters > 1)

@@ -1,0 +1,192 @@
+"""The crossover: from an optimal point to an optimal basis, on an instance's own dense tableau.
+
+The variables between their bounds enter first, and those with the least reduced costs complete the
+basis. The simplex method then pushes the rest to their bounds, and mends the prices.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlp._core.basis import with_equalities
+from jaxlp._core.exact_step import on_bounds
+from jaxlp._core.task import Outcome, Task
+from jaxlp._lanes.loops import count_up, entry_at, fused_while, with_entry_at
+from jaxlp._lanes.ops import join, positive_or, spread, take, tracing_wide
+from jaxlp._lanes.reductions import norm
+from jaxlp._solution import Status
+from jaxlp._tiers.basis.simplex import (
+    Basis,
+    Ending,
+    Simplex,
+    Tolerances,
+    Variables,
+    exchanged,
+    peak,
+)
+from jaxlp._tiers.basis.tableau import OwnTableau, Pivot
+from jaxlp._tiers.basis.vertices import Found, found_by, judged, scaled_data, tolerances
+
+# Powers of eps: an entry that is only noise, and the least pivot for a variable that must enter.
+_NOISE, _NEEDED_PIVOT = 0.85, 0.45
+# Any other needs a pivot of this share of its column's largest entry.
+_OPTIONAL_PIVOT = 1e-2
+# A slack that should stay basic makes its row so much less attractive.
+_RELUCTANCE = 1e-3
+# Each round computes the basic solution afresh, and walks on if that shows a fault.
+_MOST_ROUNDS, _STEPS_FOR_VARIABLE = 5, 10
+
+
+class _Instance(NamedTuple):
+    A: Array
+    costs: Array
+    y: Array
+    lower: Array
+    upper: Array
+    wanted: Array  # the variables between their bounds
+    order: Array  # in which they are offered to the basis
+    openness: Array  # how much each row is preferred for a pivot
+    tolerances: Tolerances
+
+
+def _as_one_kernel(function: Any, first: Any) -> Any:
+    if tracing_wide.get():
+        return function(first)
+    return fused_while(
+        lambda s: s[0], lambda s: (jnp.array(False), function(s[1])), (jnp.array(True), first)
+    )[1]
+
+
+def _crashed(tableau: OwnTableau, own: _Instance, slacks: Basis) -> Basis:
+    """Each variable in turn takes a row that is still open, if it has a fair pivot in one."""
+    m, n = own.A.shape
+    needed = float(jnp.finfo(own.A.dtype).eps) ** _NEEDED_PIVOT
+
+    def offer(k: Array, state: tuple[Basis, Array]) -> tuple[Basis, Array]:
+        (basis, openness), name = state, entry_at(own.order, k)
+        place = entry_at(basis.places, name)
+        e = jnp.maximum(place, m) - m
+        column = tableau.column(basis.tableau, e)
+        sizes = jnp.abs(column)
+        least = jnp.where(entry_at(own.wanted, name), needed, _OPTIONAL_PIVOT) * jnp.maximum(
+            entry_at(sizes, peak(sizes)[0]), 1
+        )
+        r, found = peak(jnp.where(sizes > least, sizes * openness, 0))
+        enters = found & (place >= m)
+
+        def enter(_: Array, basis: Basis) -> Basis:
+            pivot = Pivot(r, e, tableau.row(basis.tableau, r), column, enters)
+            return exchanged(tableau, basis, pivot, 0 * least, entry_at(basis.basic.z, r))
+
+        taken = jnp.where(enters, r, jnp.minimum(place, m - 1))
+        openness = with_entry_at(
+            openness, taken, jnp.where(enters | (place < m), 0, entry_at(openness, taken))
+        )
+        return count_up(0, enters, enter, basis), openness
+
+    return count_up(0, m + n, offer, (slacks, own.openness))[0]
+
+
+def _refined(own: _Instance, basis: Basis) -> Basis:
+    """One pass of refinement on the basic values and the duals, with the tableau as an inverse."""
+    (m, n), T, basic, others = own.A.shape, basis.tableau, basis.basic.names, basis.others.names
+    y, u = (
+        basis.by_name(basis.basic.z, basis.others.z),
+        -basis.by_name(jnp.zeros(m, T.dtype), basis.v)[n:],
+    )
+    residual = jnp.pad(own.A @ y[:n] + y[n:], (n, 0))
+    z = basis.basic.z - take(residual, basic) - T @ take(residual, others)
+    v = own.costs - jnp.concatenate([u @ own.A, u])
+    return basis._replace(basic=basis.basic._replace(z=z), v=take(v, others) - take(v, basic) @ T)
+
+
+def _crossed(own: _Instance) -> Found:
+    (m, n), dtype = own.A.shape, own.A.dtype
+    if not m:  # with no rows, each variable goes to its nearer bound
+        y = jnp.where(own.y - own.lower <= own.upper - own.y, own.lower, own.upper)
+        y, places = jnp.where(jnp.isfinite(y), y, own.y), jnp.arange(n, dtype=jnp.uint32)
+        return Found(y=y, v=own.costs, places=places, status=jnp.int32(0), steps=jnp.uint32(0))
+    tableau, names = (
+        OwnTableau(float(jnp.finfo(dtype).eps) ** _NOISE),
+        np.arange(m + n, dtype=np.uint32),
+    )
+    basic, others = (
+        Variables(*(jnp.asarray(a[part]) for a in (own.y, own.lower, own.upper, names)))
+        for part in (slice(n, None), slice(n))
+    )
+    slacks = Basis(
+        basic=basic,
+        others=others,
+        v=own.costs[:n],
+        places=jnp.asarray(np.roll(names, n)),
+        tableau=own.A,
+        steps=jnp.uint32(0),
+    )
+    weights = (jnp.ones(m, dtype), jnp.ones(n, dtype))
+    simplex = Simplex(tableau, own.tolerances, weights, _STEPS_FOR_VARIABLE * (m + n), pushes=True)
+
+    def another_round(state: tuple[Ending, Array]) -> tuple[Ending, Array]:
+        ending, rounds = state
+        refined = ending._replace(basis=_refined(own, ending.basis)._replace(steps=jnp.uint32(0)))
+        return _as_one_kernel(lambda old: simplex.walk(old.basis), refined), rounds + 1
+
+    basis = _as_one_kernel(lambda basis: _crashed(tableau, own, basis), slacks)
+    first = Ending(basis, jnp.int32(Status.ITERATION_LIMIT), (basic.z, others.z))
+    ending, _ = lax.while_loop(
+        lambda s: (s[1] < 2) | ((s[0].basis.steps > 0) & (s[1] < _MOST_ROUNDS)),
+        another_round,
+        (first, jnp.int32(0)),
+    )
+    # The problem has an optimum, so a ray is rounding error: let the verifier judge the point.
+    return found_by(ending._replace(status=jnp.int32(Status.OPTIMAL)), own.tolerances.primal)
+
+
+def crossover(task: Task, z: Array, u: Array, partition: Array) -> tuple[Outcome, Array]:
+    """From the optimum (z, u), in which `partition` says what rests; and the lanes that succeed.
+
+    On CPU there is one lane.
+    """
+    form, scales, plan = task.form, task.scales, task.form.A.plan
+    unit = jnp.ldexp(
+        jnp.ones((), z.dtype), jnp.frexp(join(scales.column[: plan.columns], 1 / scales.row))[1] - 1
+    )
+    costs, lower, upper = scaled_data(task, unit)
+    y = jnp.clip(
+        with_equalities(form, on_bounds(form, z, partition), jnp.zeros((1, 1), z.dtype)) / unit,
+        lower,
+        upper,
+    )
+    wanted, prices = (
+        (lower < y) & (y < upper),
+        jnp.abs(join(form.reduced_costs(u)[: plan.columns], u) * unit),
+    )
+    # Free variables come first and fixed ones last. Short columns and rows keep the tableau sparse.
+    pattern, ones = form.A.absolute().A.map_entries(jnp.sign), jnp.ones((len(y), 1), y.dtype)
+    lengths = join(pattern.rmatvec(ones[plan.columns :]), ones[plan.columns :])
+    urgency = 1 / (1 + lengths) + (jnp.isinf(lower) & jnp.isinf(upper))
+    # Of dependent rows, the last one open takes up their disagreement. It had best be a large one.
+    size = jnp.abs(y[plan.columns :]) / positive_or(norm(y[plan.columns :]), 1)
+    openness = jnp.where(wanted[plan.columns :], _RELUCTANCE, 1 - size / 2) / jnp.sqrt(1 + pattern.matvec(ones[: plan.columns]))
+    order = jnp.argsort(
+        jnp.where(wanted, -urgency, jnp.where(lower < upper, prices, jnp.inf)), axis=0
+    ).astype(jnp.uint32)
+    allowed = tolerances(task.precision, y, costs, jnp.where(wanted, costs, 0))
+    vectors = spread((costs, y, lower, upper, wanted, order, openness, allowed), task.lanes)
+    A = form.A.A.stacked() * unit[: plan.columns].T[:, None] / unit[plan.columns :].T[..., None]
+    own = _Instance(
+        jnp.broadcast_to(A, (task.lanes, *A.shape[1:])),
+        *jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), vectors),
+    )
+    if form.A.wide:
+        found = jax.vmap(_crossed, out_axes=-1)(own)
+    else:
+        found = jax.tree.map(
+            lambda a: a[..., None], _crossed(jax.tree.map(lambda a: a.squeeze(0), own))
+        )
+    outcome, verdict = judged(task, found, unit, lower, upper)
+    return outcome, verdict.error <= 1

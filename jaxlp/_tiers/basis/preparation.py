@@ -1,0 +1,102 @@
+"""Makes the tableau of a shared basis, on the host, from a matrix that is concrete."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from jaxlp._core.basis import AT_LOWER, AT_UPPER, BASIC
+from jaxlp._core.task import SharedBasis
+from jaxlp._inputs import on_host
+from jaxlp._lanes.chunks import aligned_empty
+from jaxlp._problem import Data
+from jaxlp._sparse import Sparse
+
+_SCALING_SWEEPS = 4
+_LARGEST = 1e10  # a scaled entry that shows the basis to be singular
+_PANEL = 64  # columns that are solved for at once, in the cache
+
+
+def tableau_bytes(rows: int, columns: int) -> int:
+    """It is kept by rows and by columns."""
+    return 2 * 8 * rows * columns
+
+
+def _entries(data: Data, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    parts: list[Any] = []
+    for block, top in ((data.A_eq, 0), (data.A_ub, data.equalities)):
+        if isinstance(block, Sparse):
+            parts.append((on_host(block.values), block.pattern.rows + top, block.pattern.cols))
+        elif block is not None:
+            rows, cols = np.nonzero(dense := on_host(block))
+            parts.append((dense[rows, cols], rows + top, cols))
+    values, rows, cols = map(np.concatenate, zip(*parts, strict=True))
+    return values.astype(dtype).astype(float), rows, cols
+
+
+def _units(values: np.ndarray, rows: np.ndarray, cols: np.ndarray, m: int, n: int) -> np.ndarray:
+    """Powers of two, by geometric scaling: for x, and then for the slacks."""
+    present = values != 0
+    logs, rows, cols = np.log2(np.abs(values[present])), rows[present], cols[present]
+    in_row, in_column = (
+        np.maximum(np.bincount(index, minlength=size), 1) for index, size in ((rows, m), (cols, n))
+    )
+    column = np.zeros(n)
+    for _ in range(_SCALING_SWEEPS):
+        row = np.bincount(rows, logs + column[cols], m) / in_row
+        column = np.bincount(cols, row[rows] - logs, n) / in_column
+    return np.exp2(np.round(np.concatenate([column, row])))
+
+
+def shared_basis(
+    data: Data, basis: np.ndarray, dtype: np.dtype, as_words: bool = False
+) -> SharedBasis | None:
+    """None unless `basis`, in the public encoding, is one of this matrix.
+
+    Args:
+        dtype: the precision in which the matrix will reach the solver.
+        as_words: store the tableau in pairs of 32-bit words, which JAX will not round.
+    """
+    m, n = data.equalities + data.inequalities, data.c.shape[-1]
+    is_basic = basis == BASIC
+    if not m or is_basic.sum() != m:
+        return None
+    values, rows, cols = _entries(data, dtype)
+    if not np.isfinite(values).all():
+        return None
+    units, names = _units(values, rows, cols, m, n), np.argsort(~is_basic, kind="stable")
+    places, slacks = np.argsort(names), np.arange(m)
+    values = np.append(values * units[cols] / units[n + rows], np.ones(m))
+    whole = scipy.sparse.csc_array(
+        (values, (np.append(rows, slacks), places[np.append(cols, n + slacks)])), (m, m + n)
+    )
+    try:
+        factor = scipy.sparse.linalg.splu(whole[:, :m])
+    except RuntimeError:  # it is singular
+        return None
+
+    by_rows, by_columns = (aligned_empty(shape, np.dtype(float)) for shape in ((m, n), (n, m)))
+    for start in range(0, n, _PANEL):
+        panel = factor.solve(whole[:, m + start : m + start + _PANEL].toarray())
+        by_rows[:, start : start + _PANEL], by_columns[start : start + _PANEL] = panel, panel.T
+    lengths = np.concatenate([np.einsum("ij,ij->i", T, T) for T in (by_rows, by_columns)])
+    if not lengths.max() < _LARGEST**2:
+        return None
+
+    def packed(T: np.ndarray) -> Any:
+        return T.view(np.uint32).reshape(*T.shape, 2) if as_words else T
+
+    others = names[m:]
+    return SharedBasis(
+        by_rows=packed(by_rows),
+        by_columns=packed(by_columns),
+        leading=packed(by_rows[:n]),
+        units=units,
+        weights=1 + lengths,
+        names=names.astype(np.int32),
+        places=places.astype(np.int32),
+        at_upper=basis[others] == np.where(others < n, AT_UPPER, AT_LOWER),
+    )

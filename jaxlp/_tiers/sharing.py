@@ -1,0 +1,162 @@
+"""An eager batch that shares a basis, if a sample of it says that this pays.
+
+The sample's own solutions are kept, so a batch that does not share has lost little.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlp._core.basis import UNSOUGHT
+from jaxlp._core.task import UNTRIED, SharedBasis
+from jaxlp._lanes.axes import Axes
+from jaxlp._lanes.chunks import Schedule, lanes_for
+from jaxlp._lanes.eager import EagerBatch
+from jaxlp._lanes.tiers import Call
+from jaxlp._solution import Status
+from jaxlp._tiers.basis import costs
+from jaxlp._tiers.basis.preparation import shared_basis
+from jaxlp._tiers.kernel import SolveKernel
+from jaxlp._tiers.signature import Operands, Result
+
+# Sharing must promise to take less than this share of the time.
+_PAYING = 0.7
+# A trial that takes less than this share of the batch's time is made even if it promises nothing,
+# since tied optima look farther apart than they are.
+_HARMLESS = 0.08
+# From so many instances on, a few solved one by one are a better sample than a tile, and no loss.
+_LARGE_BATCH, _SINGLES = 160, 4
+_MOST_DRAWS = 3  # of a sample with too few optima
+_PILOT = 32  # the instances that try the basis first
+
+
+def _spaced(among: np.ndarray, count: int) -> np.ndarray:
+    count = min(count, len(among))
+    return among[(2 * np.arange(count) + 1) * len(among) // (2 * count)] if count else among
+
+
+def _typical(sample: Result, rows: int) -> tuple[int, float, bool] | None:
+    """The instance nearest the others, the exchanges to expect, and whether its basis is known."""
+    (solved,) = np.nonzero(sample.solution.status == Status.OPTIMAL)
+    if not len(solved):
+        return None
+    partitions = sample.linearisation.partition[solved]
+    counts = np.stack([(partitions == side).sum(axis=0) for side in (0, 1, -1)]).astype(np.int32)
+    agreeing = np.take_along_axis(counts, partitions % 3, axis=0)
+    distances = (len(solved) - agreeing).sum(axis=1) / max(len(solved) - 1, 1)
+    lacking = rows - (partitions == 0).sum(axis=1)
+    is_full = sample.solution.vertex[solved] & (lacking == 0)
+    best = int(np.argmin((distances + 1) * np.where(is_full, 1, 1.5)))
+    return int(solved[best]), float(distances[best]), bool(is_full[best])
+
+
+class _Sharing:
+    def __init__(
+        self, kernel: SolveKernel, operands: Operands, axes: tuple[Axes, ...], schedule: Schedule
+    ) -> None:
+        leaves, tree = jax.tree.flatten(operands)
+        self.kernel, self.operands = kernel, operands
+        self.batch = EagerBatch(leaves, Call(kernel, tree, axes), schedule)
+        self.total, self.quick = math.prod(self.batch.shape), self.batch.programs[0][1]
+        self.status = self.batch.call.results(self.batch.results).solution.status
+        self.status[:] = UNTRIED
+
+    def untried(self) -> np.ndarray:
+        return np.flatnonzero(self.status == UNTRIED)
+
+    def pays(self, exchanges: float, preparation: float, count: int) -> bool:
+        seconds = preparation + count * costs.walk_seconds(self.kernel.plan, exchanges)
+        return seconds < _PAYING * count * self.quick.tiling.seconds
+
+    def results_of(self, chosen: Any) -> Result:
+        return self.batch.call.results([result[chosen] for result in self.batch.results])
+
+    def basis_of(self, index: int, is_known: bool) -> np.ndarray:
+        """In the public encoding."""
+        found, batch, plan = self.results_of([index]), self.batch, self.kernel.plan
+        if is_known:
+            x, slacks = np.split(found.linearisation.partition[0], [plan.columns])
+            return np.concatenate(
+                [np.choose(x + 1, [2, 1, 0]), np.zeros(plan.equalities, int), 1 + slacks]
+            )
+        unsought: Any = np.full((1, plan.columns + plan.rows), UNSOUGHT, np.int8)
+        earlier = jax.tree.leaves(
+            found._replace(solution=dataclasses.replace(found.solution, basis=unsought))
+        )
+        call = batch.call._replace(kernel=dataclasses.replace(self.kernel, vertex=True))
+        results = [np.broadcast_to(a, (self.total, *a.shape[1:])) for a in earlier]
+        crossing = EagerBatch(batch.arrays, call, batch.schedule, results)
+        return call.results(
+            crossing.resumed(*crossing.programs[-1], np.array([index]))
+        ).solution.basis[0]
+
+    def from_basis(self, shared: SharedBasis) -> EagerBatch:
+        data, mu, controls = self.operands
+        leaves, tree = jax.tree.flatten((data, mu, controls._replace(shared=shared)))
+        kernel = dataclasses.replace(self.kernel, exchanges=costs.most_exchanges(self.kernel.plan))
+        axes = (*self.batch.call.axes, *[()] * len(shared))
+        return EagerBatch(leaves, Call(kernel, tree, axes), self.batch.schedule, self.batch.results)
+
+    def sampled(self, tile: int, always: bool) -> np.ndarray:
+        """Solves some instances on their own."""
+        singly = self.total >= _LARGE_BATCH and lanes_for(self.quick, _SINGLES, self.batch.schedule) == 1
+        size = _SINGLES if singly else max(tile, _SINGLES)
+        for _ in range(_MOST_DRAWS):
+            self.batch.begin(_spaced(self.untried(), min(size, max(self.total // 4, 1)) if always else size))
+            if (self.status == Status.OPTIMAL).sum() >= min(2, self.total // 4):
+                break
+        return np.flatnonzero(self.status != UNTRIED)
+
+    def walk(self, always: bool) -> bool:
+        """Whether every instance that is not in the sample has tried the basis."""
+        plan, tile = self.kernel.plan, lanes_for(self.quick, self.total, self.batch.schedule)
+        if not (always or self.pays(0, costs.tableau_seconds(plan), self.total - tile)):
+            return False
+        sample = self.sampled(tile, always)
+        if (typical := _typical(self.results_of(sample), plan.rows)) is None:
+            return False
+        (index, exchanges, is_known), rest = typical, self.untried()
+        preparation = costs.tableau_seconds(plan) + (0 if is_known else costs.crossover_seconds(plan))
+        trial = preparation + _PILOT * costs.walk_seconds(plan, costs.most_exchanges(plan))
+        harmless = trial < _HARMLESS * self.total * self.quick.tiling.seconds
+        if not (always or harmless or self.pays(exchanges, preparation, len(rest))):
+            return False
+        data = self.operands[0]
+        shared = shared_basis(data, self.basis_of(sample[index], is_known), self.kernel.dtype)
+        if shared is None:
+            return False
+        walking = self.from_basis(shared)
+        if not always:
+            walking.begin(pilot := _spaced(rest, _PILOT))
+            found = self.results_of(pilot).solution
+            spent = (
+                np.mean([costs.walk_seconds(plan, k) for k in found.nit - 1])
+                / self.quick.tiling.seconds
+            )
+            if spent + np.mean(found.status == UNTRIED) > 1:
+                return False
+            rest = np.setdiff1d(rest, pilot, assume_unique=True)
+        walking.begin(rest)
+        return True
+
+
+def solve_sharing(
+    kernel: SolveKernel,
+    operands: Operands,
+    axes: tuple[Axes, ...],
+    schedule: Schedule,
+    always: bool,
+) -> Result:
+    """The operands are concrete, and A is shared."""
+    sharing = _Sharing(kernel, operands, axes, schedule)
+    batch = sharing.batch
+    if sharing.walk(always):  # which has counted every instance as done
+        batch.schedule = dataclasses.replace(schedule, advance=None)
+    untried = sharing.untried()
+    batch.begin(None if len(untried) == sharing.total else untried)
+    return batch.call.results(batch.finished())
