@@ -86,3 +86,12 @@ def test_the_cache_is_used_mended_bounded_and_optional(tmp_path, monkeypatch):
 
 def test_the_demo():
     assert "1024 OPTIMAL" in run_python("-m", "jaxlp", "demo", optimised=True)
+
+
+def test_running_out_of_memory_is_said(monkeypatch, capsys):
+    def exhausted(*arguments, **options):
+        raise MemoryError
+
+    monkeypatch.setattr("jaxlp._cli.main.read_model", exhausted)
+    assert main(["solve", "--no-cache", "big.lp"]) == 5
+    assert "big.lp: memory ran out" in capsys.readouterr().err

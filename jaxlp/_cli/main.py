@@ -186,6 +186,8 @@ def _solve_file(file: str, args: argparse.Namespace, histories: dict[str, Histor
         message = (
             f"{error.filename}: {error.strerror}" if isinstance(error, OSError) else str(error)
         )
+        if isinstance(error, MemoryError) and "memory_limit" not in message:
+            message = f"{file}: memory ran out while the model was read or solved"
         print(f"jaxlp: {message}", file=sys.stderr)
         if args.json:
             print(

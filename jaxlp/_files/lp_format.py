@@ -4,32 +4,30 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Callable
 
+from jaxlp._files import lp_plain
+from jaxlp._files.lp_names import (
+    FIRST_WORDS,
+    HEADINGS,
+    INFINITY,
+    fault_of,
+    joins_others,
+    may_join_others,
+)
 from jaxlp._files.lp_tokens import Token, Tokens
 from jaxlp._files.model import Draft, Row
+from jaxlp._files.writers import GUROBI_MARK, has_mark
 
 SENSE = re.compile(r"(min|max)(imi[sz]e|imum)?", re.IGNORECASE)
-_HEADINGS = {
-    **dict.fromkeys(
-        ("subject to", "such that", "st", "s.t.", "st.", "s.t", "lazy constraints"), "rows"
-    ),
-    **dict.fromkeys(("bound", "bounds"), "bounds"),
-    **dict.fromkeys(("gen", "general", "generals", "int", "integer", "integers"), "integers"),
-    **dict.fromkeys(("bin", "binary", "binaries"), "binaries"),
-    **dict.fromkeys(("semi", "semis", "semi - continuous"), "semi-continuous variables"),
-    "sos": "special ordered sets",
-    "user cuts": "user cuts",
-    "general constraints": "general constraints",
-    "pwlobj": "a piecewise objective",
-    "end": "end",
-}
-_FIRST_WORDS = {heading.split()[0] for heading in _HEADINGS}
-_INFINITY = ("inf", "infinity")
 
 
 class _Reader:
     def __init__(self, text: str) -> None:
-        self.tokens, self.draft = Tokens(text), Draft()
+        self._spaced = has_mark(text, GUROBI_MARK)
+        self.tokens, self.draft = Tokens(text, self._spaced), Draft()
+        self._joined: list[Token] = []  # names that may turn out to be several
+        self._section = "objective"
         self._repeats: dict[str, int] = {}
 
     def read(self) -> Draft:
@@ -40,77 +38,122 @@ class _Reader:
         if tokens.peek().kind == "colon":
             tokens.take()
         if not self._heading():
-            tokens.label()
+            self._label()
             draft.offset = self._expression(draft.objective)
         if not self._heading():
             raise tokens.error("expected a sign, or the next section")
 
-        section = ""
-        while section != "end":
+        while self._section != "end":
+            if self._section in ("rows", "bounds") and tokens.starts_line():
+                self._in_bulk(
+                    lp_plain.read_rows if self._section == "rows" else lp_plain.read_bounds,
+                    "number",
+                )
             if heading := self._heading():
-                section, length = heading
+                self._section, length = heading
                 for _ in range(length):
                     tokens.take()
-            elif section == "rows":
+            elif self._section == "rows":
                 self._row()
-            elif section == "bounds":
+            elif self._section == "bounds":
                 self._bound()
-            elif section in ("integers", "binaries"):
-                self._integer(binary=section == "binaries")
+            elif self._section in ("integers", "binaries"):
+                self._integers(binary=self._section == "binaries")
             else:
-                raise tokens.error(f"this model has {section}, and is not an LP")
+                raise tokens.error(f"this model has {self._section}, and is not an LP")
         if tokens.peek().kind != "end":
             raise tokens.error("expected nothing after 'end'")
+        for token in self._joined:
+            if joins_others(token.text, draft.columns):
+                raise tokens.error(
+                    f"{token.text!r} may be one variable, or made of others; "
+                    "put spaces around signs, and coefficients first",
+                    token,
+                )
         return draft
+
+    def _in_bulk(self, read: Callable[..., int], last_kind: str, *row: Row) -> None:
+        start = self.tokens.peek(-1).stop
+        if (stop := read(self.draft, *row, self.tokens.text, start)) > start:
+            self.tokens.skip_to(stop, last_kind)
 
     def _heading(self) -> tuple[str, int] | None:
         """The section that starts here, and its length in tokens. A variable may share its name."""
         peek = self.tokens.peek
-        if peek().text.lower() not in _FIRST_WORDS:
+        if peek().text.lower() not in FIRST_WORDS:
             return None
         for length in (3, 2, 1):
             words = [peek(k) for k in range(length)]
-            section = _HEADINGS.get(" ".join(word.text.lower() for word in words))
+            section = HEADINGS.get(" ".join(word.text.lower() for word in words))
             if section is None or words[-1].line > words[0].line:
                 continue
-            after = peek(length)
-            goes_on = after.line == words[0].line
-            opens_rows = section == "rows" and not self.draft.rows
-            if after.kind == "colon" and opens_rows:
+            opens_rows = section == "rows" and (
+                length > 1 or (self._section != "rows" and not self.draft.rows)
+            )
+            if peek(length).kind == "colon" and opens_rows:
                 return section, length + 1
-            in_use = after.kind in ("comparison", "colon") or (
-                goes_on
-                and (after.text.lower() == "free" or (after.kind == "sign" and not opens_rows))
-            )
-            # In a list of integers, only a known column that shares its line is one of them.
-            beside = goes_on or not self.tokens.starts_line()
-            listed = (
-                words[0].text in self.draft.columns
-                and beside
-                and after.kind != "end"
-                and not opens_rows
-            )
-            return None if length == 1 and (in_use or listed) else (section, length)
+            return None if length == 1 and self._is_name(section, opens_rows) else (section, length)
         return None
+
+    def _is_name(self, section: str, opens_rows: bool) -> bool:
+        """Whether the next word, which spells the heading of this section, is a name."""
+        word, after = self.tokens.peek(), self.tokens.peek(1)
+        goes_on, is_list = after.line == word.line, section not in ("rows", "bounds", "end")
+        if after.kind in ("comparison", "colon") or (goes_on and after.text.lower() == "free"):
+            return True
+        if after.kind == "end" or opens_rows:
+            return False
+        if after.kind == "sign":
+            return goes_on or section not in ("rows", "bounds")
+        if self._section == "objective":  # no list comes before the rows
+            return is_list and after.text.lower() in FIRST_WORDS
+        listing = self._section in ("integers", "binaries")
+        return word.text in self.draft.columns and (
+            listing or goes_on or not self.tokens.starts_line()
+        )
+
+    def _note_heading(self, name: str, line: int) -> None:
+        if name.lower() in HEADINGS:
+            self.draft.notes.append(
+                f"line {line}: {name!r} spells a heading, but is read as a name"
+            )
+
+    def _label(self) -> str | None:
+        line, name = self.tokens.peek().line, self.tokens.label()
+        self._note_heading(name or "", line)
+        return name
+
+    def _column(self, token: Token) -> int:
+        if token.text not in self.draft.columns:
+            if fault := fault_of(token.text, self._spaced):
+                raise self.tokens.error(f"{token.text[:40]!r} is no name: it {fault}", token)
+            self._note_heading(token.text, token.line)
+            self._joined += [token] * may_join_others(token.text)
+        return self.draft.column(token.text)
 
     def _sign(self) -> int:
         sign = 1
         while self.tokens.peek().kind == "sign":
-            sign *= -1 if self.tokens.take().text == "-" else 1
+            sign *= -1 if self.tokens.take().text != "+" else 1
         return sign
 
     def _number(self) -> float:
         token, after = self.tokens.take(), self.tokens.peek()
-        if after.start == token.start + len(token.text) and re.match(r"[,.]\d", after.text):
+        if after.start == token.stop and re.match(r"[,.]\d", after.text):
             hint = "; write decimals with a point" if after.text[0] == "," else ""
             raise self.tokens.error(f"{token.text + after.text!r} is not a number{hint}", token)
+        glued = after.start == token.stop and after.kind == "name"
+        if glued and (self._spaced or not re.match(r"\w", after.text)):
+            raise self.tokens.error(
+                f"{token.text + after.text!r} is neither a number nor a term", token
+            )
         return float(token.text)
 
     def _value(self) -> float:
         sign, token = self._sign(), self.tokens.peek()
         if token.kind == "number":
             return sign * self._number()
-        if token.text.lower() not in _INFINITY:
+        if token.text.lower() not in INFINITY:
             raise self.tokens.error("the line is malformed: expected a number")
         self.tokens.take()
         return sign * math.inf
@@ -121,7 +164,7 @@ class _Reader:
         while peek(ahead).kind == "sign":
             ahead += 1
         word = peek(ahead).text
-        infinite = word.lower() in _INFINITY and (ahead or word not in self.draft.columns)
+        infinite = word.lower() in INFINITY and (ahead or word not in self.draft.columns)
         return (
             bool(peek(ahead).kind == "number" or infinite) and peek(ahead + 1).kind == "comparison"
         )
@@ -146,8 +189,9 @@ class _Reader:
                     continue
             elif token.kind != "name":
                 raise self._unexpected("expected a number or a variable")
-            column = self.draft.column(tokens.take().text)
+            column = self._column(tokens.take())
             row.entries[column] = row.entries.get(column, 0) + factor
+            self._in_bulk(lp_plain.read_terms, "name", row)
         if tokens.peek().kind in ("other", "arrow"):
             raise self._unexpected("the line is malformed")
         return constant
@@ -167,7 +211,8 @@ class _Reader:
     def _comparison(self) -> str:
         if self.tokens.peek().kind != "comparison":
             raise self._unexpected("expected a sign or a comparison")
-        return self.tokens.take().text.strip("=") or "="
+        text = self.tokens.take().text
+        return {"≤": "<", "≥": ">"}.get(text, text.strip("=") or "=")
 
     def _limits(self, before: tuple[float, str] | None) -> tuple[float | None, float | None]:
         """The lower and upper limit, from a comparison before the subject and one after it."""
@@ -186,9 +231,9 @@ class _Reader:
 
     def _row(self) -> None:
         tokens, row, opening = self.tokens, Row(), self.tokens.peek()
-        on_own_line, name = tokens.starts_line(), tokens.label()
+        on_own_line, name = tokens.starts_line(), self._label()
         before, constant = self._leading_limit(), 0.0
-        if before is not None and self._is_empty_row():
+        if before is not None and self._is_empty_row(labelled=name is not None):
             low, high = self._empty_row_limits(before)
         else:
             constant = self._expression(row)
@@ -202,18 +247,31 @@ class _Reader:
         ):
             raise tokens.error("expected only a number on the right of a comparison", opening)
         # With no number to end it, a row might have run on into the next.
-        if last.kind == "name" and last.text.lower() not in _INFINITY and last.line > opening.line:
+        if last.kind == "name" and last.text.lower() not in INFINITY and last.line > opening.line:
             raise tokens.error("expected the variables on the left of the comparison", opening)
         row.low = -math.inf if low is None else low - constant
         row.high = math.inf if high is None else high - constant
         self.draft.rows[self._unique(name, opening)] = row
 
-    def _is_empty_row(self) -> bool:
+    def _is_empty_row(self, labelled: bool) -> bool:
         """After a number and a comparison, whether just another number ends the row."""
         peek, ahead = self.tokens.peek, 0
         while peek(ahead).kind == "sign":
             ahead += 1
-        return peek(ahead).kind == "number" and peek(ahead + 1).line > peek(ahead).line
+        after = peek(ahead + 1)
+        if peek(ahead).kind != "number" or after.line == peek(ahead).line:
+            return False
+        is_heading = after.text.lower() in FIRST_WORDS and peek(ahead + 2).kind not in (
+            "sign",
+            "comparison",
+        )
+        if after.kind == "number" or is_heading or self.tokens.next_label(ahead + 1):
+            return True
+        if not labelled:
+            raise self.tokens.error(
+                "this row may be empty, or go on in the next line; name the rows"
+            )
+        return False
 
     def _empty_row_limits(self, before: tuple[float, str]) -> tuple[float | None, float | None]:
         limit = self._value() - before[0]
@@ -232,26 +290,39 @@ class _Reader:
             )
         return unique
 
-    def _variable(self) -> Token:
-        if self.tokens.peek().kind != "name":
-            raise self.tokens.error("expected a variable")
-        return self.tokens.take()
+    def _variables(self) -> list[str]:
+        """One, or several that are known and have commas between them."""
+        tokens, first = self.tokens, self.tokens.peek()
+        if first.kind != "name":
+            raise tokens.error("expected a variable")
+        text = tokens.take().text
+        while text.endswith(",") and tokens.peek().kind == "name" and not tokens.starts_line():
+            text += tokens.take().text
+        names = text.split(",")
+        if text not in self.draft.columns and all(name in self.draft.columns for name in names):
+            self.draft.notes.append(f"line {first.line}: {text!r} is read as a list of variables")
+            return names
+        if text != first.text:
+            raise tokens.error("expected one variable, or a list of known ones", first)
+        self._column(first)
+        return [text]
 
     def _bound(self) -> None:
-        before, variable = self._leading_limit(), self._variable()
-        if before is None and self.tokens.peek().text.lower() == "free":
+        before, line, names = self._leading_limit(), self.tokens.peek().line, self._variables()
+        is_free = before is None and self.tokens.peek().text.lower() == "free"
+        if is_free:
             self.tokens.take()
-            self.draft.bound(variable.text, variable.line, -math.inf, math.inf)
-        else:
-            self.draft.bound(variable.text, variable.line, *self._limits(before))
+        limits = (-math.inf, math.inf) if is_free else self._limits(before)
+        for name in names:
+            self.draft.bound(name, line, *limits)
 
-    def _integer(self, binary: bool) -> None:
-        draft, name = self.draft, self._variable().text
-        draft.column(name)
-        draft.integers.add(name)
-        if binary:
-            draft.lower[name] = max(draft.lower.get(name, 0), 0)
-            draft.upper[name] = min(draft.upper.get(name, 1), 1)
+    def _integers(self, binary: bool) -> None:
+        draft = self.draft
+        for name in self._variables():
+            draft.integers.add(name)
+            if binary:
+                draft.lower[name] = max(draft.lower.get(name, 0), 0)
+                draft.upper[name] = min(draft.upper.get(name, 1), 1)
 
 
 def read_lp(text: str) -> Draft:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 
 import numpy as np
@@ -23,7 +24,7 @@ class Model:
     ub_names: tuple[str, ...]
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(slots=True)
 class Row:
     entries: dict[int, float] = dataclasses.field(default_factory=dict)  # by column
     low: float = -math.inf
@@ -95,8 +96,12 @@ class Draft:
 
     def _matrix(self, rows: list[Row]) -> scipy.sparse.csr_array:
         starts = np.cumsum([0, *(len(row.entries) for row in rows)])
-        columns = np.fromiter((k for row in rows for k in row.entries), np.int64)
-        values = np.fromiter((a for row in rows for a in row.entries.values()), float)
+        columns = np.fromiter(
+            itertools.chain.from_iterable(row.entries for row in rows), np.int64, starts[-1]
+        )
+        values = np.fromiter(
+            itertools.chain.from_iterable(row.entries.values() for row in rows), float, starts[-1]
+        )
         matrix = scipy.sparse.csr_array((values, columns, starts), (len(rows), len(self.columns)))
         matrix.eliminate_zeros()
         return matrix.sorted_indices()

@@ -11,6 +11,7 @@ from jaxlp._files.text import ReadError, at_line
 from jaxlp._files.writers import OR_TOOLS_MARK
 
 _SECTIONS = {"ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA"}
+_FURTHER_ROWS = {"LAZYCONS", "USERCUTS"}
 _TITLED = {"NAME", "OBJSENSE", "OBJSENCE", "OBJNAME"}
 _NONLINEAR = {
     **dict.fromkeys(("QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX"), "quadratic"),
@@ -48,7 +49,8 @@ class _Reader:
         self._kinds: dict[str, str] = {}  # of every row, the free ones too
         self._numbers: dict[str, dict[str, float]] = {"RHS": {}, "RANGES": {}}
         self._marker = ""
-        self._set_names: dict[str, str] = {}
+        self._set_names: dict[str, str] = {}  # the first in each section
+        self._last_name: str | None = None  # of a column or a set, which a blank continues
         self._ignored_sets: set[tuple[str, str]] = set()
         self._opened: set[str] = set()
 
@@ -59,10 +61,15 @@ class _Reader:
             raise ReadError(
                 f"section {keyword} makes this a {_NONLINEAR[keyword]} model, not an LP"
             )
-        if keyword in _SECTIONS and len(words) == 1:
+        alone = len(words) == 1 or (
+            flush_left and words[1][0] == "*" and words[1] not in self._kinds
+        )
+        if keyword in _FURTHER_ROWS and self._section == "ROWS" and (alone or words[1].isdigit()):
+            return
+        if keyword in _SECTIONS and alone:
             if keyword in self._opened:
                 raise ReadError(f"section {keyword} appears twice")
-            self._section = keyword
+            self._section, self._last_name = keyword, None
             self._opened.add(keyword)
         elif keyword in _TITLED and (
             not self._section or (flush_left and (self._section in _TITLED or len(words) <= 2))
@@ -77,8 +84,21 @@ class _Reader:
                 )
         elif self._section in ("", "NAME"):
             raise ReadError("expected an MPS section such as ROWS")
+        elif len(words) == 1 and self._section not in _TITLED:
+            raise ReadError(
+                f"{words[0][:40]!r} is not a section that jaxlp knows, nor a whole entry"
+            )
         else:
-            self._data(split(line))
+            fields = split(line)
+            continues = self._section == "COLUMNS" and not line[: _FIXED_FIELDS[1][1]].strip()
+            if (
+                continues
+                and self._last_name
+                and fields[0] in self._kinds
+                and _NUMBER.fullmatch(fields[-1 if len(fields) < 2 else 1])
+            ):
+                fields.insert(0, self._last_name)
+            self._data(fields)
 
     def _names_something(self, words: list[str]) -> bool:
         """Only a star in column 1 starts a comment; Xpress begins names with one."""
@@ -95,13 +115,25 @@ class _Reader:
                 raise ReadError("expected one row's name, before ROWS")
             self._objective = words[0]
         elif self._section == "ROWS":
-            self._row(_uncommented(words, 2, ()))
+            self._row(self._uncommented(words, 2, ()))
         elif self._section == "COLUMNS":
-            self._column(_uncommented(words, 3, self._kinds))
+            self._column(self._uncommented(words, 1, self._kinds))
         elif self._section == "BOUNDS":
-            self._bound(_uncommented(words, 3, self.draft.columns))
+            self._bound(self._uncommented(words, 3, self.draft.columns))
         else:
-            self._limits(_uncommented(words, 2, self._kinds))
+            self._limits(self._uncommented(words, 1, self._kinds))
+
+    def _uncommented(self, words: list[str], first: int, names: Container[str]) -> list[str]:
+        """A later field that begins with `$` or `*`, and names nothing, starts a comment."""
+        starts = (
+            k for k in range(first, len(words)) if words[k][0] in "$*" and words[k] not in names
+        )
+        start = next(starts, len(words))
+        if len(words) == start + 2 and _NUMBER.fullmatch(words[-1]):  # it may be a slip in an entry
+            self.draft.notes.append(
+                f"line {self._line}: {' '.join(words[start:])[:60]!r} is taken for a comment"
+            )
+        return words[:start]
 
     def _row(self, words: list[str]) -> None:
         if len(words) != 2 or words[0].upper() not in ("N", "E", "L", "G"):
@@ -126,7 +158,7 @@ class _Reader:
             if self._marker not in ("INTORG", "INTEND"):
                 raise ReadError("expected 'INTORG' or 'INTEND'")
             return
-        column = draft.column(words[0])
+        column, self._last_name = draft.column(words[0]), words[0]
         if self._marker == "INTORG":
             draft.integers.add(words[0])
         for name, value in self._pairs(words[1:]):
@@ -138,8 +170,10 @@ class _Reader:
             row.entries[column] = value
 
     def _limits(self, words: list[str]) -> None:
-        if self._in_first_set(words.pop(0) if len(words) % 2 else None):
-            for name, value in self._pairs(words):
+        is_read = self._in_first_set(words.pop(0) if len(words) % 2 else None)
+        pairs = self._pairs(words)  # checked either way: the line may be of an unknown section
+        if is_read:
+            for name, value in pairs:
                 if name in self._numbers[self._section]:
                     raise ReadError(f"the {self._section} entry {name} appears twice")
                 if self._section == "RANGES" and self._kinds[name] == "N":
@@ -147,7 +181,7 @@ class _Reader:
                 self._numbers[self._section][name] = value
 
     def _pairs(self, words: list[str]) -> list[tuple[str, float]]:
-        if not words or len(words) % 2:
+        if len(words) % 2:
             raise ReadError("expected a name, then pairs of a row and a number")
         pairs = list(zip(words[::2], map(_number, words[1::2]), strict=True))
         for row, _ in pairs:
@@ -179,6 +213,7 @@ class _Reader:
 
     def _in_first_set(self, name: str | None) -> bool:
         """Later sets are alternatives to the first, by the format's convention."""
+        name = self._last_name = name or self._last_name
         if name is None or name == (first := self._set_names.setdefault(self._section, name)):
             return True
         if (self._section, name) not in self._ignored_sets:
@@ -220,12 +255,6 @@ def _number(text: str) -> float:
         hint = "; write decimals with a point" if "," in text else ""
         raise ReadError(f"{text[:40]!r} is not a number{hint}")
     return float(text.lower().replace("d", "e"))
-
-
-def _uncommented(words: list[str], first: int, names: Container[str]) -> list[str]:
-    """A later field that begins with a dollar sign, and names nothing, starts a comment."""
-    starts = (k for k in range(first, len(words)) if words[k][0] == "$" and words[k] not in names)
-    return words[: next(starts, None)]
 
 
 def _fixed_fields(line: str) -> list[str]:

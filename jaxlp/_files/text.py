@@ -30,9 +30,10 @@ def decode(raw: bytes) -> str:
         if encoding != "utf-8":
             raise ReadError(f"the file is truncated, or is not valid {encoding} text") from None
         text = raw.decode("latin-1")  # keywords and numbers are ASCII in every code page
-    text = re.sub(r"(?<!\r)\r++\n|\r", "\n", text.rstrip("\x1a\0"))
+    text = text.rstrip("\x1a\0")
+    text = re.sub(r"(?<!\r)\r++\n|\r", "\n", text) if "\r" in text else text
     text = text.replace("\ufeff", "").replace("\xa0", " ").replace("\u2212", "-")
-    if not text.strip():
+    if not text or text.isspace():
         raise ReadError("the file is empty")
     if re.search(r"[\x00-\x08\x0e-\x1f]", text):
         raise ReadError("the file holds binary data; expected MPS or LP text, plain or compressed")
