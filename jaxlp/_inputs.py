@@ -39,11 +39,11 @@ def on_host(array: Any) -> np.ndarray:
 
 
 def with_own_constants(function: Callable[P, R]) -> Callable[P, R]:
-    """Lets the function send its constants to the device, even under `jax.transfer_guard`."""
+    """Lets the function send its constants to the device, and broadcast, whatever is forbidden."""
 
     @functools.wraps(function)
     def allowed(*arguments: P.args, **options: P.kwargs) -> R:
-        with jax.transfer_guard_host_to_device("allow"):
+        with jax.transfer_guard_host_to_device("allow"), jax.numpy_rank_promotion("allow"):
             return function(*arguments, **options)
 
     return allowed

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextvars
+from collections.abc import Container
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +23,7 @@ from jaxlp._lanes.axes import SYMBOLIC_SHAPE
 from jaxlp._sparse import Sparse
 
 _RANKS = (1, 2, 1, 2, 1, 1, 1, 1, 0)  # of the fields of `Data`, in one instance
+_unchecked: contextvars.ContextVar[Container[str]] = contextvars.ContextVar("unchecked", default=())
 
 
 class Data(NamedTuple):
@@ -151,6 +154,15 @@ class LP:
         return lp
 
 
+def lp_that_may_fail(arguments: dict[str, Any], unchecked: Container[str]) -> LP:
+    """`LP(**arguments)`, in whose `unchecked` arrays a NaN fails its instance, as if traced."""
+    setting = _unchecked.set(unchecked)
+    try:
+        return LP(**arguments)
+    finally:
+        _unchecked.reset(setting)
+
+
 def require_lp(lp: Any) -> None:
     if not isinstance(lp, LP):
         raise TypeError(
@@ -190,7 +202,8 @@ def _around(c: Any, given: Data, dtype: np.dtype) -> Data:
 
     data = Data(c, A_eq, b_eq, A_ub, b_ub, b_lb, lower, upper, offset)
     for name, value in data._asdict().items():
-        reject_nan(name, value, allow_inf=name not in ("c", "A_eq", "A_ub", "offset"))
+        if name not in _unchecked.get():
+            reject_nan(name, value, allow_inf=name not in ("c", "A_eq", "A_ub", "offset"))
     _batch_shape(data)
     return data
 

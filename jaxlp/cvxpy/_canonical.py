@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import types
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -27,14 +29,16 @@ class Canonical(NamedTuple):
     upper: Any
     height: int
     equalities: int
-    variables: list[Any]  # for each, the matrix that takes x to its entries in C order
+    # For each, the matrix that takes x to its entries in C order; for a dual one, the rows' duals.
+    variables: list[Any]
 
 
 class _Canonicaliser(Solver):
     """Stops short of applying the parameters, which need have no values."""
 
     def apply(self, problem: Any) -> Any:
-        return self._prepare_data_and_inv_data(problem)[1:]
+        _, data, inverse = self._prepare_data_and_inv_data(problem)
+        return data, inverse | {cp.settings.OFFSET: 0.0}
 
 
 def _expansion(leaf: Any, stored: Any) -> Any:
@@ -58,13 +62,34 @@ def _placed(matrix: Any, start: int, width: int) -> Any:
     return matrix @ scipy.sparse.eye_array(matrix.shape[1], width, k=start, format="csr")
 
 
+def constraint_of(problem: cp.Problem, variable: Any) -> Any:
+    """The constraint whose dual variable this is, or None."""
+    return next(
+        (c for c in problem.constraints if any(variable is d for d in c.dual_variables)), None
+    )
+
+
+def _dual_reader(constraint: Any, chain: Any, inverse: Any, shape: tuple[int, int]) -> Any:
+    """CVXPY is given each row's number for its dual, and shows where that ends up."""
+    (m, n), size = shape, constraint.size
+    numbered = types.SimpleNamespace(
+        status=0, nit=0, fun=0.0, x=np.zeros(n), u_eq=-np.arange(1.0, m + 1), u_ub=[]
+    )
+    numbers = chain.invert((numbered, 0.0), inverse).dual_vars[constraint.id]
+    numbers = np.reshape(numbers, constraint.shape, order="F").ravel()
+    return scipy.sparse.csr_array(
+        (np.sign(numbers), (np.arange(size), np.abs(numbers).astype(int) - 1)), (size, m)
+    )
+
+
 def canonical(
     problem: cp.Problem, parameters: Sequence[Any], variables: Sequence[Any]
 ) -> Canonical:
-    try:  # a copy, since CVXPY keeps what it compiles with the problem
-        data, chain, _ = cp.Problem(problem.objective, problem.constraints).get_problem_data(
-            _Canonicaliser()
-        )
+    copy = cp.Problem(problem.objective, problem.constraints)  # CVXPY keeps what it compiles
+    try:
+        with warnings.catch_warnings():  # CVXPY warns of its own look at a sparse parameter
+            warnings.filterwarnings("ignore", "Reading from a sparse CVXPY expression")
+            data, chain, inverse = copy.get_problem_data(_Canonicaliser())
     except cp.error.SolverError:
         raise ValueError(
             "problem is not a linear program: it needs a cone other than ≥ and ="
@@ -98,13 +123,18 @@ def canonical(
     columns, rows = np.divmod(places, max(form.constr_size, 1))
     renamed = chain.compose_var_id_map()
     return Canonical(
-        scipy.sparse.csr_array(form.q) @ storing,
-        rows,
-        columns,
-        entries @ storing,
-        bounds(form.lb_tensor, form.lower_bounds, -np.inf),
-        bounds(form.ub_tensor, form.upper_bounds, np.inf),
-        form.constr_size,
-        form.cone_dims.zero,
-        [reader(v, renamed, form.id_to_var, form.var_id_to_col, n) for v in variables],
+        costs=scipy.sparse.csr_array(form.q) @ storing,
+        rows=rows,
+        columns=columns,
+        entries=entries @ storing,
+        lower=bounds(form.lb_tensor, form.lower_bounds, -np.inf),
+        upper=bounds(form.ub_tensor, form.upper_bounds, np.inf),
+        height=form.constr_size,
+        equalities=form.cone_dims.zero,
+        variables=[
+            reader(v, renamed, form.id_to_var, form.var_id_to_col, n)
+            if (owner := constraint_of(problem, v)) is None
+            else _dual_reader(owner, chain, inverse, (form.constr_size, n))
+            for v in variables
+        ],
     )

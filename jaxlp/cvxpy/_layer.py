@@ -2,36 +2,23 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import sparse as jax_sparse
 
 from jaxlp._batch.batch import solve_batch
-from jaxlp._inputs import as_array, common_float, is_traced, on_host
+from jaxlp._inputs import as_array, common_float, is_traced, on_host, reject_nan, with_own_constants
 from jaxlp._problem import LP
-from jaxlp._solution import Status
+from jaxlp._solution import Solution
+from jaxlp._solve.options import Options
 from jaxlp._solve.solve import solve
-from jaxlp.cvxpy._program import Program
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class LayerResult:
-    """A layer's `variables` in their own shapes, its objective `fun`, and its `status`."""
-
-    variables: tuple[Any, ...]
-    fun: Any
-    status: Any
-
-    @property
-    def success(self) -> Any:
-        """Whether the status is OPTIMAL."""
-        return self.status == Status.OPTIMAL.value
+from jaxlp.cvxpy._model import Model
+from jaxlp.cvxpy._program import Library
+from jaxlp.cvxpy._result import LayerResult
 
 
 def _applied(linear: Any, vector: Any) -> Any:
@@ -46,30 +33,69 @@ def _applied(linear: Any, vector: Any) -> Any:
     return jnp.zeros((*batch, rows), vector.dtype).at[..., linear.row].add(terms)
 
 
-def layer(
-    problem: Any, parameters: Sequence[Any], variables: Sequence[Any]
-) -> Callable[..., LayerResult]:
+def _solve(arguments: dict[str, Any], options: dict[str, Any]) -> Solution:
+    lp = LP(**arguments)
+    return (
+        solve_batch(lp, **options)
+        if lp.batch_shape or options.keys() - Options._fields
+        else solve(lp, **options)
+    )
+
+
+class Layer:
+    """What `layer` returns: a function of the parameters' values and of the options of `solve`."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    def _as_arrays(self, values: Sequence[Any], checked: int = 0) -> tuple[list[Any], Library]:
+        """From the value at `checked` on, a concrete NaN is an error."""
+        values = [v.todense() if isinstance(v, jax_sparse.JAXSparse) else v for v in values]
+        dtype, names = (
+            common_float(values),
+            [
+                *["the prediction"] * checked,
+                *(f"the value of {p.name()}" for p in self._model.parameters),
+            ],
+        )
+        names += ["a further value"] * (len(values) - len(names))
+        arrays = [as_array(name, value, dtype) for name, value in zip(names, values, strict=False)]
+        for name, array in list(zip(names, arrays, strict=False))[checked:]:
+            reject_nan(name, array, allow_inf=True)
+        return arrays, Library(
+            xp=jnp,
+            dtype=dtype,
+            product=_applied,
+            constant=np.asarray,
+            on_host=lambda a: None if is_traced(a) else on_host(a),
+            solve=_solve,
+        )
+
+    @with_own_constants
+    def __call__(self, *values: Any, **solve_options: Any) -> LayerResult:
+        return self._model.solved(*self._as_arrays(values), solve_options)
+
+    @with_own_constants
+    def prediction(self, parameter: Any, predicted: Any, *values: Any) -> tuple[Any, LP]:
+        """The first two arguments of a loss, for a `predicted` value of an objective's parameter.
+
+        `values` are the true ones of all the parameters.
+        """
+        (predicted, *arrays), library = self._as_arrays([predicted, *values], checked=1)
+        costs, arguments = self._model.prediction(parameter, predicted, arrays, library)
+        return costs, LP(**arguments)
+
+
+def layer(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> Layer:
     """The function `(*values, **solve_options) -> LayerResult`, for `jit`, `vmap` and `grad`.
 
     Args:
         problem: a DPP `cvxpy.Problem` that reduces to an LP.
         parameters: all of its parameters, in the order of the values. Those may have leading batch
             axes, as in `solve_batch`.
-        variables: those of its variables to return.
+        variables: those of its variables to return, or for duals `constraint.dual_variables[0]`.
 
     Raises:
         ValueError: if the problem is not an LP, is not DPP, or has integers.
     """
-    program = Program(problem, parameters, variables)
-
-    def run(*values: Any, **solve_options: Any) -> LayerResult:
-        dtype = common_float(values)
-        arrays = [as_array(f"value {k}", value, dtype) for k, value in enumerate(values)]
-        batch = program.batch_shape(arrays, lambda a: None if is_traced(a) else on_host(a))
-        lp = LP(**program.arguments(arrays, _applied, dtype))
-        solution = solve_batch(lp, **solve_options) if batch else solve(lp, **solve_options)
-        return LayerResult(
-            program.variable_values(solution.x, _applied), solution.fun, solution.status
-        )
-
-    return run
+    return Layer(Model(problem, parameters, variables))

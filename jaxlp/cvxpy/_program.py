@@ -4,17 +4,25 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
 from jaxlp._sparse import Pattern, Sparse
-from jaxlp.cvxpy._canonical import Canonical, canonical
+from jaxlp.cvxpy._canonical import Canonical, canonical, constraint_of
 
-# (matrix in COO form, vectors along the last axis) ↦ their products, in the caller's array library.
-Product = Callable[[Any, Any], Any]
+
+class Library(NamedTuple):
+    """The caller's arrays: JAX's and NumPy's, or PyTorch's."""
+
+    xp: Any
+    dtype: np.dtype
+    product: Callable[[Any, Any], Any]  # of a matrix in COO form, with vectors along the last axis
+    constant: Callable[[Any], Any]  # from NumPy
+    on_host: Callable[[Any], Any]  # to NumPy, or None if it is traced
+    solve: Callable[[dict[str, Any], dict[str, Any]], Any]  # the arguments of `LP`, and options
 
 
 def _constant(matrix: Any) -> np.ndarray:
@@ -22,40 +30,17 @@ def _constant(matrix: Any) -> np.ndarray:
     return matrix[:, [-1]].toarray()[:, 0]
 
 
-def _check(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> None:
-    if not isinstance(problem, cp.Problem):
-        raise TypeError(f"problem must be a cvxpy.Problem, but is {type(problem).__name__}")
-    for name, given, own in (
-        ("parameters", parameters, problem.parameters()),
-        ("variables", variables, problem.variables()),
-    ):
-        ids = [getattr(leaf, "id", None) for leaf in given]
-        for leaf, key in zip(given, ids, strict=True):
-            if key not in {known.id for known in own} or ids.count(key) > 1:
-                raise ValueError(f"{name} holds {leaf}, twice or from outside the problem")
-    if lacking := [
-        p.name() for p in problem.parameters() if p.id not in {given.id for given in parameters}
-    ]:
-        raise ValueError(f"parameters lacks {', '.join(lacking)}; expected all of the problem's")
-    if problem.is_mixed_integer():
-        raise ValueError("problem has integer or boolean variables, and is not a linear program")
-    if any(leaf.is_complex() for leaf in (*problem.variables(), *parameters)):
-        raise ValueError("problem has complex leaves, and is not a linear program")
-    if not problem.is_dcp():
-        raise ValueError("problem is not DCP, and so not a linear program")
-    if not problem.is_dpp():
-        raise ValueError("problem is not DPP: its data must be affine in the parameters")
-
-
-def _with_bounds_taken_out(form: Canonical, sides: Any) -> tuple[np.ndarray, Any, Any]:
+def _with_bounds_taken_out(
+    form: Canonical, sides: Any, priced: np.ndarray
+) -> tuple[np.ndarray, Any, Any]:
     """The rows that are left, and the bounds, once rows such as x ≥ 0 have become bounds.
 
-    `sides` is the map to b.
+    `sides` is the map to b. The `priced` rows stay, since their duals are wanted.
     """
     n = form.lower.shape[0]
     in_matrix, entries = form.columns < n, _constant(form.entries)
     alone = np.bincount(form.rows[in_matrix], minlength=form.height)[form.rows] == 1
-    simple = in_matrix & alone & (form.rows >= form.equalities)
+    simple = in_matrix & alone & (form.rows >= form.equalities) & ~priced[form.rows]
     simple[form.entries[:, :-1].tocoo().row] = False
     kept, bounds = np.ones(form.height, bool), []
     for sign, old in ((1, form.lower), (-1, form.upper)):
@@ -76,7 +61,6 @@ def _with_bounds_taken_out(form: Canonical, sides: Any) -> tuple[np.ndarray, Any
 class Program:
     def __init__(self, problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> None:
         self.parameters, self.variables = list(parameters), list(variables)
-        _check(problem, self.parameters, self.variables)
         form = canonical(problem, self.parameters, self.variables)
         n, self.maximize = form.lower.shape[0], isinstance(problem.objective, cp.Maximize)
 
@@ -86,7 +70,11 @@ class Program:
             scipy.sparse.csr_array((np.ones(len(in_b)), (form.rows[in_b], in_b)), shape)
             @ form.entries
         )
-        kept, lower, upper = _with_bounds_taken_out(form, sides)
+        self._is_dual = [constraint_of(problem, v) is not None for v in self.variables]
+        priced = np.zeros(form.height, bool)
+        for matrix in itertools.compress(form.variables, self._is_dual):
+            priced[matrix.indices] = True
+        kept, lower, upper = _with_bounds_taken_out(form, sides, priced)
         costs = -form.costs if self.maximize else form.costs
         maps = {"c": costs[:n], "offset": costs[[n]], "lower": lower, "upper": upper}
         self._patterns = {}
@@ -101,7 +89,14 @@ class Program:
                 rows = (np.cumsum(own) - 1)[form.rows[chosen]]
                 self._patterns[f"A_{kind}"] = Pattern(rows, form.columns[chosen], (own.sum(), n))
         self._maps = {name: self._by_parameter(matrix) for name, matrix in maps.items()}
-        self._readers = [matrix.tocsr().tocoo() for matrix in form.variables]
+        signs = np.where(is_equality, 1.0, -1.0) * (-1 if self.maximize else 1)
+        to_duals = scipy.sparse.diags_array(signs, shape=(form.height,) * 2).tocsr()[
+            :, np.flatnonzero(kept)
+        ]
+        pairs = zip(form.variables, self._is_dual, strict=True)
+        self.readers = [
+            (matrix @ to_duals if dual else matrix).tocsr().tocoo() for matrix, dual in pairs
+        ]
 
     def _by_parameter(self, matrix: Any) -> tuple[np.ndarray, dict[int, Any]]:
         """A map's constant, and its block for each parameter that moves it."""
@@ -112,48 +107,44 @@ class Program:
         blocks = (matrix[:, start:stop].tocsr().tocoo() for start, stop in itertools.pairwise(ends))
         return _constant(matrix), {k: block for k, block in enumerate(blocks) if block.nnz}
 
-    def batch_shape(self, values: Sequence[Any], on_host: Callable[[Any], Any]) -> tuple[int, ...]:
-        """Checks the values. `on_host` gives one as a NumPy array, or None if it cannot be read."""
-        if len(values) != len(self.parameters):
-            names = ", ".join(p.name() for p in self.parameters)
-            raise TypeError(
-                f"expected {len(self.parameters)} values, for {names}, but got {len(values)}"
-            )
-        for parameter, value in zip(self.parameters, values, strict=True):
-            if tuple(value.shape[max(value.ndim - parameter.ndim, 0) :]) != parameter.shape:
-                raise ValueError(
-                    f"the value of {parameter.name()} has shape {tuple(value.shape)}; "
-                    f"expected {parameter.shape}"
-                )
-            sign = parameter.is_nonneg() - parameter.is_nonpos()  # CVXPY's reduction may rest on it
-            if sign and (readable := on_host(value)) is not None and (sign * readable < 0).any():
-                raise ValueError(f"the value of {parameter.name()} has the wrong sign")
-        pairs = zip(self.parameters, values, strict=True)
-        return np.broadcast_shapes(
-            *(tuple(value.shape[: value.ndim - p.ndim]) for p, value in pairs)
-        )
+    def moved_by(self, index: int) -> set[str]:
+        """The arguments of `LP` that a parameter enters."""
+        return {name for name, (_, parts) in self._maps.items() if index in parts}
 
-    def arguments(
-        self,
-        values: Sequence[Any],
-        product: Product,
-        dtype: Any,
-        convert: Callable[[Any], Any] = np.asarray,
-    ) -> dict[str, Any]:
-        """Those of `LP`. Each array reads only the values that move it, so it is no more batched or
-        traced than they are. `convert` makes a NumPy constant fit to be added to a product.
-        """
-        pairs = zip(self.parameters, values, strict=True)
-        flat = [value.reshape((*value.shape[: value.ndim - p.ndim], p.size)) for p, value in pairs]
-        arrays = {}
-        for name, (constant, parts) in self._maps.items():
-            terms = [product(linear, flat[k]) for k, linear in parts.items()]
-            constant = constant.astype(dtype)
-            terms += [convert(constant)] * bool(terms and constant.any())
-            arrays[name] = sum(terms[1:], terms[0]) if terms else constant
+    def cost_map(self, index: int) -> Any:
+        return self._maps["c"][1].get(index)
+
+    def array(self, name: str, values: Sequence[Any], library: Library) -> Any:
+        """It reads only the values that move it, so it is batched or traced only if they are."""
+        constant, parts = self._maps[name]
+        terms = [
+            library.product(linear, flattened(self.parameters[k], values[k]))
+            for k, linear in parts.items()
+        ]
+        constant = constant.astype(library.dtype)
+        terms += [library.constant(constant)] * bool(terms and constant.any())
+        return sum(terms[1:], terms[0]) if terms else constant
+
+    def arguments(self, values: Sequence[Any], library: Library) -> dict[str, Any]:
+        """Those of `LP`."""
+        arrays = {name: self.array(name, values, library) for name in self._maps}
         arrays |= {name: Sparse(arrays[name], pattern) for name, pattern in self._patterns.items()}
         return arrays | {"offset": arrays["offset"][..., 0], "maximize": self.maximize}
 
-    def variable_values(self, x: Any, product: Product) -> tuple[Any, ...]:
-        pairs = zip(self._readers, self.variables, strict=True)
-        return tuple(product(reader, x).reshape((*x.shape[:-1], *v.shape)) for reader, v in pairs)
+    def variable_values(self, solution: Any, library: Library) -> tuple[Any, ...]:
+        def value(variable: Any, reader: Any, is_dual: bool) -> Any:
+            source = solution.x
+            if is_dual:
+                xp = np if isinstance(source, np.ndarray) else library.xp  # which keeps float64
+                source = xp.concatenate([solution.u_eq, solution.u_ub], -1)
+            return library.product(reader, source).reshape((*source.shape[:-1], *variable.shape))
+
+        return tuple(map(value, self.variables, self.readers, self._is_dual))
+
+
+def batch_of(parameter: Any, value: Any) -> tuple[int, ...]:
+    return tuple(value.shape[: value.ndim - parameter.ndim])
+
+
+def flattened(parameter: Any, value: Any) -> Any:
+    return value.reshape((*batch_of(parameter, value), parameter.size))

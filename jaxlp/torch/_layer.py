@@ -2,19 +2,29 @@
 
 from __future__ import annotations
 
+import dataclasses
 import importlib
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
+import scipy.sparse
 import torch
 
-from jaxlp.torch._solve import result_type, solve, sparse_product
+from jaxlp._problem import LP, lp_that_may_fail
+from jaxlp.torch._solve import (
+    check_options,
+    register_for_torch_func,
+    result_type,
+    solve,
+    sparse_product,
+)
 
 
 def _on_host(tensor: torch.Tensor) -> Any:
     try:
-        return tensor.detach().float().numpy(force=True)
+        return tensor.numpy(force=True)
     except RuntimeError:  # under torch.func it has no values of its own
         return None
 
@@ -26,6 +36,29 @@ def _product(linear: Any, vectors: torch.Tensor) -> torch.Tensor:
     if in_order and (linear.data == 1).all():
         return vectors[..., first : first + len(rows)].contiguous()
     return sparse_product(linear, vectors)
+
+
+def _dense(value: Any) -> torch.Tensor:
+    if isinstance(value, torch.Tensor):
+        return value if value.layout == torch.strided else value.to_dense()
+    return torch.from_numpy(np.array(value.toarray() if scipy.sparse.issparse(value) else value))
+
+
+def _as_tensors(values: Sequence[Any]) -> tuple[list[torch.Tensor], Any, torch.dtype]:
+    """The values in the working precision, the library for them, and the results' dtype."""
+    from jaxlp.cvxpy._program import Library
+
+    dtype, device = result_type([value for value in values if isinstance(value, torch.Tensor)])
+    working = torch.float64 if dtype == torch.float64 else torch.float32
+    library = Library(
+        xp=torch,
+        dtype=np.dtype(np.float64 if dtype == torch.float64 else np.float32),
+        product=_product,
+        constant=lambda a: torch.tensor(a, device=device),
+        on_host=_on_host,
+        solve=lambda arguments, options: solve(**arguments, **options),
+    )
+    return [_dense(value).to(device, working) for value in values], library, dtype
 
 
 class Layer(torch.nn.Module):
@@ -42,7 +75,8 @@ class Layer(torch.nn.Module):
         **solve_options: Any,
     ) -> None:
         super().__init__()
-        self._program = importlib.import_module("jaxlp.cvxpy._program").Program(
+        check_options(solve_options)
+        self._model = importlib.import_module("jaxlp.cvxpy._model").Model(
             problem, parameters, variables
         )
         self._options = solve_options
@@ -50,16 +84,21 @@ class Layer(torch.nn.Module):
     @torch.compiler.disable
     def forward(self, *values: Any, **solve_options: Any) -> Any:
         """The `LayerResult` for the parameters' values, which may have leading batch axes."""
-        from jaxlp.cvxpy import LayerResult
-
-        dtype, device = result_type([value for value in values if isinstance(value, torch.Tensor)])
-        working = torch.float64 if dtype == torch.float64 else torch.float32
-        tensors = [torch.as_tensor(value, dtype=working, device=device) for value in values]
-        self._program.batch_shape(tensors, _on_host)
-        precision = np.float64 if dtype == torch.float64 else np.float32
-        arguments = self._program.arguments(
-            tensors, _product, precision, lambda a: torch.tensor(a, device=device)
+        tensors, library, dtype = _as_tensors(values)
+        found = self._model.solved(tensors, library, self._options | solve_options)
+        register_for_torch_func(type(found))
+        return dataclasses.replace(
+            found, variables=tuple(v.to(dtype) for v in found.variables), fun=found.fun.to(dtype)
         )
-        found: Any = solve(**arguments, **self._options | solve_options)
-        variables = self._program.variable_values(found.x.to(dtype), _product)
-        return LayerResult(variables, found.fun.to(dtype), found.status)
+
+    def prediction(self, parameter: Any, predicted: Any, *values: Any) -> tuple[torch.Tensor, LP]:
+        """The first two arguments of a loss, for a `predicted` value of an objective's parameter.
+
+        `values` are the true ones of all the parameters.
+        """
+        (predicted, *tensors), library, _ = _as_tensors([predicted, *values])
+        costs, arguments = self._model.prediction(parameter, predicted, tensors, library)
+        true = jax.tree.map(
+            lambda a: a.numpy(force=True).copy() if torch.is_tensor(a) else a, arguments
+        )
+        return costs, lp_that_may_fail(true, unchecked=true)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import inspect
 from collections.abc import Sequence
@@ -9,19 +10,23 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 import torch
+from torch.utils import _pytree
 
 from jaxlp._batch.batch import solve_batch
 from jaxlp._batch.pullback import PLAIN_OPTIONS, solve_with_pullback
 from jaxlp._derivatives.rule import DIFFERENTIABLE
 from jaxlp._lanes.linear import replaced
-from jaxlp._problem import LP
+from jaxlp._problem import LP, lp_that_may_fail
 from jaxlp._solution import Certificate, Solution
+from jaxlp._solve.options import named_options
 from jaxlp._solve.solve import solve as solve_one
 from jaxlp._sparse import Pattern, Sparse
 from jaxlp.torch._bridge import Operation, apply
 
 _LP_ARGUMENTS = frozenset(inspect.signature(LP).parameters)
+_BATCH_OPTIONS = frozenset(inspect.signature(solve_batch).parameters) - {"lp", "solve_options"}
 _OTHER_FIELDS = ("status", "nit", "primal_residual", "dual_residual", "gap", "vertex")
 
 
@@ -34,6 +39,35 @@ def _with_static_pattern(value: Any) -> Any:
     return Sparse(entries.values(), Pattern(*entries.indices().tolist(), tuple(entries.shape)))  # type: ignore[call-arg]
 
 
+def _own_copy(leaf: Any) -> Any:
+    """The backward pass must see what the forward one did, though a buffer is reused in between."""
+    is_mutable = scipy.sparse.issparse(leaf) or (
+        hasattr(leaf, "__array__") and not isinstance(leaf, torch.Tensor | jax.Array)
+    )
+    return copy.deepcopy(leaf) if is_mutable else leaf
+
+
+def check_options(options: dict[str, Any]) -> None:
+    named_options({name: value for name, value in options.items() if name not in _BATCH_OPTIONS})
+
+
+def register_for_torch_func(kind: type) -> None:
+    """Lets `torch.func` see the tensors in a dataclass. It takes None for no tensor."""
+
+    def flatten(result: Any) -> tuple[list[Any], Any]:
+        fields = {name: value for name, value in vars(result).items() if value is not None}
+        return list(fields.values()), tuple(fields)
+
+    if kind not in _pytree.SUPPORTED_NODES:
+        _pytree.register_pytree_node(
+            kind, flatten, lambda values, names: kind(**dict(zip(names, values, strict=True)))
+        )
+
+
+register_for_torch_func(Solution)
+register_for_torch_func(Certificate)
+
+
 def result_type(tensors: list[torch.Tensor]) -> tuple[torch.dtype, torch.device]:
     """As in PyTorch's own operations, a scalar tensor has a say only if all are scalars."""
     tensors = [t for t in tensors if t.ndim] or tensors
@@ -44,18 +78,24 @@ def result_type(tensors: list[torch.Tensor]) -> tuple[torch.dtype, torch.device]
 
 def _fields(found: Solution) -> list[Any]:
     fields = (getattr(found, name) for name in (*DIFFERENTIABLE, *_OTHER_FIELDS))
-    return [*fields, *jax.tree.leaves(found.certificate)]
+    return [*fields, *jax.tree.leaves((found.certificate, found.basis))]
 
 
 @torch.compiler.disable
 def solve(c: Any, **arguments: Any) -> Solution:
     """Solves an LP, or a batch of them, and returns a `Solution` of tensors.
 
-    It takes the arguments of `LP` and the options of `solve_batch`. Any array may be a tensor, and
-    may have leading batch axes. `x`, `fun`, `u_eq`, `u_ub` and `v` have gradients in each of them.
+    It takes the arguments of `LP`, or an `LP` in place of `c`, and the options of `solve_batch`.
+    Any array may be a tensor, and may have leading batch axes. `x`, `fun`, `u_eq`, `u_ub` and `v`
+    have gradients in each of them. A NaN in a tensor gives its instance the status INVALID_INPUT.
     The results have the tensors' dtype and device; on the way, they pass through the host.
     """
-    given = {name: _with_static_pattern(value) for name, value in {"c": c, **arguments}.items()}
+    first = c._data._asdict() | {"maximize": c.maximize} if isinstance(c, LP) else {"c": c}
+    given = {name: _with_static_pattern(value) for name, value in (first | arguments).items()}
+    if "init" in given:
+        given["init"] = jax.tree.map(
+            lambda a: a.detach() if torch.is_tensor(a) else a, given["init"]
+        )
     problem = {name: given.pop(name) for name in _LP_ARGUMENTS & given.keys()}
     leaves, tree = jax.tree.flatten((problem, given))
     places = [k for k, leaf in enumerate(leaves) if isinstance(leaf, torch.Tensor)]
@@ -63,11 +103,15 @@ def solve(c: Any, **arguments: Any) -> Solution:
     dtype, device = result_type(
         [a for a in jax.tree.leaves(problem) if isinstance(a, torch.Tensor)]
     )
-    others = [None if k in places else leaf for k, leaf in enumerate(leaves)]
+    others = [None if k in places else _own_copy(leaf) for k, leaf in enumerate(leaves)]
+
+    of_tensors = {
+        name for name in problem if any(map(torch.is_tensor, jax.tree.leaves(problem[name])))
+    }
 
     def call_of(arrays: Sequence[Any]) -> tuple[LP, dict[str, Any]]:
         problem, options = jax.tree.unflatten(tree, replaced(others, places, arrays))
-        return LP(**problem), options
+        return lp_that_may_fail(problem, of_tensors), options
 
     def function(*arrays: Any) -> list[Any]:
         lp, options = call_of(arrays)
@@ -86,11 +130,13 @@ def solve(c: Any, **arguments: Any) -> Solution:
     plain = given.keys() <= PLAIN_OPTIONS
     operation = Operation(function, len(DIFFERENTIABLE), shortcut if plain else None)
     results = apply(operation, *map(on_cpu, tensors))
-    *fields, u_eq, u_ub, x = (
-        r.to(device, dtype if r.is_floating_point() else r.dtype) for r in results
+    found = (r.to(device, dtype if r.is_floating_point() else r.dtype) for r in results)
+    named: dict[str, Any] = dict(zip((*DIFFERENTIABLE, *_OTHER_FIELDS), found, strict=False))
+    return Solution(
+        **named,
+        certificate=Certificate(next(found), next(found), next(found)),
+        basis=next(found, None),
     )
-    named: dict[str, Any] = dict(zip((*DIFFERENTIABLE, *_OTHER_FIELDS), fields, strict=True))
-    return Solution(**named, certificate=Certificate(u_eq, u_ub, x))
 
 
 def sparse_product(linear: Any, vectors: torch.Tensor, values: Any = None) -> torch.Tensor:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import jax
 import numpy as np
 import scipy.sparse
 import torch
@@ -65,7 +66,11 @@ def fenchel_young(
 
 
 def _solve(lp: LP, c: torch.Tensor, **options: Any) -> Solution:
-    return solve(**lp._data._asdict() | {"c": c}, maximize=lp.maximize, **options)
+    # As tensors, the arrays may hold a NaN that fails its instance alone.
+    data = jax.tree.map(
+        lambda a: torch.tensor(np.asarray(a)) if np.isnan(a).any() else a, lp._data._replace(c=None)
+    )
+    return solve(**data._asdict() | {"c": c}, maximize=lp.maximize, **options)
 
 
 def _scorer(c_pred: Any, lp: LP, x_true: Any, failed: Any, options: dict[str, Any]) -> Scorer:
