@@ -10,7 +10,8 @@ from __future__ import annotations
 
 import argparse
 import collections
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -131,6 +132,9 @@ class Case(NamedTuple):
     unit: float = 1.0  # of the objective
 
 
+Twist = Callable[[Case, Any, Random], Case]
+
+
 def _substituted(case: Case, matrix: np.ndarray) -> Case:
     """With x = matrix·y, where the matrix changes only free variables."""
     p = case.problem
@@ -206,7 +210,65 @@ def several(case: Case, tame_result: Any, rng: Random) -> Case:
 TWISTS = [tame, huge_costs, huge_limits, shifted, nearly_dependent, odd_units, several]
 
 
-def cases(family: Callable[[Random], Problem], seeds: int) -> Iterator[tuple[str, Case]]:
+def bounds_as_rows(p: Problem, library: Any = np) -> Problem:
+    eye, low, high = np.eye(len(p["c"])), np.isfinite(p["lower"]), np.isfinite(p["upper"])
+    rows = {
+        "A_ub": library.concatenate([p["A_ub"], -eye[low], eye[high]]),
+        "b_ub": library.concatenate([p["b_ub"], -p["lower"][low], p["upper"][high]]),
+    }
+    return p | rows | {"lower": np.full(len(eye), -np.inf), "upper": np.full(len(eye), np.inf)}
+
+
+def equalities_as_pairs(p: Problem, library: Any = np) -> Problem:
+    pairs = {
+        f"{x}_ub": library.concatenate([p[f"{x}_ub"], p[f"{x}_eq"], -p[f"{x}_eq"]]) for x in "Ab"
+    }
+    return p | pairs | {"A_eq": p["A_eq"][:0], "b_eq": p["b_eq"][:0]}
+
+
+def free_variables_split(p: Problem, library: Any = np) -> Problem:
+    free = np.isinf(p["lower"]) & np.isinf(p["upper"])
+    split = {
+        name: library.concatenate([p[name], -p[name][..., free]], -1)
+        for name in ("c", "A_eq", "A_ub")
+    }
+    lower, upper = np.where(free, 0, p["lower"]), p["upper"]
+    return (
+        p | split | {"lower": np.append(lower, lower[free]), "upper": np.append(upper, upper[free])}
+    )
+
+
+REWRITINGS = [bounds_as_rows, equalities_as_pairs, free_variables_split]
+
+
+def _as_twist(rewriting: Callable[[Problem], Problem]) -> Twist:
+    @functools.wraps(rewriting)
+    def twist(case: Case, tame_result: Any, rng: Random) -> Case:
+        return case._replace(problem=rewriting(case.problem))
+
+    return twist
+
+
+def long_chain(case: Case, tame_result: Any, rng: Random) -> Case:
+    """The first variable compounds over 30 periods, by up to 1e16, and pays its cost at the end."""
+    p, periods = case.problem, 30
+    rate, n = 10 ** (rng.uniform(4, 16) / periods), len(p["c"])
+    links = np.eye(periods, n + periods, n) - rate * np.eye(periods, n + periods, n - 1)
+    links[0, [n - 1, 0]] = 0, -rate
+    grown = {name: np.pad(p[name], ((0, 0), (0, periods))) for name in ("A_eq", "A_ub")}
+    grown |= {"A_eq": np.r_[grown["A_eq"], links], "b_eq": np.pad(p["b_eq"], (0, periods))}
+    grown["c"] = np.r_[0, p["c"][1:], np.zeros(periods - 1), p["c"][0] / rate**periods]
+    grown["lower"] = np.r_[p["lower"], np.full(periods, 0 if p["lower"][0] >= 0 else -np.inf)]
+    return case._replace(problem=p | grown | {"upper": np.r_[p["upper"], np.full(periods, np.inf)]})
+
+
+# Each of these changes the problem's shape.
+RESHAPINGS = [*map(_as_twist, REWRITINGS), long_chain]
+
+
+def cases(
+    family: Callable[[Random], Problem], seeds: int, twists: Sequence[Twist] = TWISTS
+) -> Iterator[tuple[str, Case]]:
     for seed in range(seeds):
         rng = np.random.default_rng([seed, FAMILIES.index(family)])
         problem = family(rng) | {"offset": np.array(0.0)}
@@ -214,7 +276,7 @@ def cases(family: Callable[[Random], Problem], seeds: int) -> Iterator[tuple[str
             problem, primal_feasibility_tolerance=1e-10, dual_feasibility_tolerance=1e-10
         )
         assert result.success, result.message
-        for twist in TWISTS:
+        for twist in twists:
             yield twist.__name__, twist(Case(problem, result.fun), result, rng)
 
 
@@ -248,9 +310,10 @@ def main() -> None:
         collections.Counter
     )
     for family in FAMILIES:
-        twists, chosen = zip(*cases(family, seeds), strict=True)
-        for twist, case, own in zip(twists, chosen, jaxlp_grades(list(chosen)), strict=True):
-            counts[twist].update([("jaxlp", own), ("HiGHS", highs_grade(case))])
+        for alike in (TWISTS, *([twist] for twist in RESHAPINGS)):
+            twists, chosen = zip(*cases(family, seeds, alike), strict=True)
+            for twist, case, own in zip(twists, chosen, jaxlp_grades(list(chosen)), strict=True):
+                counts[twist].update([("jaxlp", own), ("HiGHS", highs_grade(case))])
         jax.clear_caches()
     counts["all"] = sum(counts.values(), collections.Counter())
     columns = [

@@ -26,7 +26,11 @@ def note(name, run):
     start = time.process_time()
     jax.block_until_ready(run())
     waits[name] = time.process_time() - start
-def loss(c): return (jaxlp.solve_batch(lp(c), smoothing=0.1).x ** 2).sum()
+def loss(c, **options): return (jaxlp.solve_batch(lp(c), smoothing=0.1, **options).x ** 2).sum()
+def exact(**options): return jax.jit(jax.vmap(lambda c: jaxlp.solve(lp(c), **options)))(costs(1000))
+def smoothed(**options): return jax.jit(jax.grad(lambda c: loss(c, **options)))(costs(64))
+# A version without this option is measured as it is.
+LEAN = {"careful": False} if hasattr(jaxlp.Status, "UNPROVED") else {}
 """
 _SCRIPTS = [
     """
@@ -43,9 +47,10 @@ note("then 8 that need the careful tier", lambda: jaxlp.solve_batch(hopeless))
 note("an eager smoothed gradient, of 64", lambda: jax.grad(loss)(costs(64)))
 note("then one of 24", lambda: jax.grad(loss)(costs(24)))
 """,
-    """
-note("`jit(vmap(solve))`", lambda: jax.jit(jax.vmap(lambda c: jaxlp.solve(lp(c))))(costs(1000)))
-""",
+    'note("`jit(vmap(solve))`", exact)\n',
+    'note("the same, `careful=False`", lambda: exact(**LEAN))\n',
+    'note("a jitted smoothed gradient", smoothed)\n',
+    'note("the same, `careful=False`", lambda: smoothed(**LEAN))\n',
 ]
 
 

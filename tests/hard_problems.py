@@ -99,6 +99,71 @@ def metabolism(seed):
     return problem, highs(problem)[1]
 
 
+def compounding(rng):
+    """A deposit of 1 grows by 1e12 or more, and the last balance is maximised."""
+    periods = rng.integers(13, 30)
+    rates = 10 ** (rng.uniform(12, 17) / periods) * rng.uniform(0.98, 1.02, periods)
+    A = np.eye(periods + 1) - np.diag(rates, -1)
+    return {"c": -np.eye(periods + 1)[-1], "A_eq": A, "b_eq": np.eye(periods + 1)[0]}, -rates.prod()
+
+
+def unstable_plant(rng):
+    """A state that grows whatever the control. The least sum of its sizes has full control."""
+    steps, pole, first = 20, rng.uniform(3.5, 5), rng.uniform(2, 4)
+    moves, b = np.eye(steps) - pole * np.eye(steps, k=-1), pole * first * np.eye(steps)[0]
+    bounds = {
+        "lower": np.repeat([0, -1], [2 * steps, steps]),
+        "upper": np.repeat([np.inf, 1], [2 * steps, steps]),
+    }
+    problem = {
+        "c": np.repeat([1, 0], [2 * steps, steps]),
+        "A_eq": np.c_[moves, -moves, -np.eye(steps)],
+        "b_eq": b,
+    }
+    return problem | bounds, np.linalg.solve(moves, b - 1).sum()
+
+
+def nearly_full_store(rng, hours=130, kept=0.9):
+    """It leaks, and must end within a millionth of the most that it can hold."""
+    eye, prices = scipy.sparse.eye_array(hours), rng.uniform(10, 70, hours)
+    A = scipy.sparse.hstack(
+        [-0.9 * eye, eye / 0.9, eye - kept * scipy.sparse.eye_array(hours, k=-1)]
+    )
+    lower = np.zeros(3 * hours)
+    lower[-1] = (1 - 1e-6) * 0.9 * (1 - kept**hours) / (1 - kept)
+    problem = {
+        "c": np.r_[prices, -prices, np.zeros(hours)],
+        "A_eq": A.tocsr(),
+        "b_eq": np.zeros(hours),
+    }
+    problem |= {"lower": lower, "upper": np.repeat([1, 100.0], [2 * hours, hours])}
+    return problem, highs(problem)[1]
+
+
+def power_flow(loads, side=9):
+    """A square grid with some very short lines. The variables are outputs, and then free angles."""
+    rng, buses = np.random.default_rng(0), side * side
+    step = scipy.sparse.eye_array(side - 1, side) - scipy.sparse.eye_array(side - 1, side, k=1)
+    eye = scipy.sparse.eye_array(side)
+    lines = scipy.sparse.vstack(
+        [scipy.sparse.kron(eye, step), scipy.sparse.kron(step, eye)]
+    ).tocsr()
+    count, plants = lines.shape[0], scipy.sparse.eye_array(buses, format="csr")[:, ::4]
+    reactance = np.where(rng.random(count) < 0.1, 1e-4, 10 ** rng.uniform(-2, -0.5, count))
+    flows, k = (scipy.sparse.diags_array(1 / reactance) @ lines)[:, 1:], plants.shape[1]
+    limits = rng.uniform(0.8, 2, count)
+    return {
+        "c": np.r_[rng.uniform(10, 80, k), np.zeros(buses - 1)],
+        "A_eq": scipy.sparse.hstack([plants, -lines.T @ flows]).tocsr(),
+        "b_eq": loads * rng.uniform(0, 0.5, buses),
+        "A_ub": scipy.sparse.hstack([scipy.sparse.csr_array((count, k)), flows]).tocsr(),
+        "b_ub": limits,
+        "b_lb": -limits,
+        "lower": np.repeat([0, -np.inf], [k, buses - 1]),
+        "upper": np.r_[rng.uniform(1, 3, k), np.full(buses - 1, np.inf)],
+    }
+
+
 def central_plan(costs, supplies, demands, mu):
     """The plan μ/(cost − f − g) with the given marginals, by scaling one side at a time."""
 

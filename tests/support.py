@@ -32,7 +32,7 @@ def traced_tiers(monkeypatch):
 
     names = []
     with monkeypatch.context() as patch:
-        for name in ("quick", "careful"):
+        for name in ("basis", "quick", "careful"):
             tier = getattr(SolveKernel, name)
             patch.setattr(SolveKernel, name, lambda *a, n=name, f=tier: (names.append(n), f(*a))[1])
         yield names

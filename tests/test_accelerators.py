@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hard_problems import forbidden_pairs
+from hard_problems import forbidden_pairs, transport
 from problems import stacked, standard
 
 import jaxlp
@@ -73,6 +73,35 @@ def test_hard_instances_and_their_gradients():
     solutions, changes = run(batch["b_eq"])
     np.testing.assert_allclose(solutions.fun, funs, rtol=1e-9)
     np.testing.assert_allclose(changes.x, solutions.x, atol=1e-9)
+
+
+@pytest.mark.usefixtures("as_on_an_accelerator")
+def test_the_shared_basis_and_the_crossover():
+    rng = np.random.default_rng(0)
+    problem = transport(np.ones((4, 4)), *np.ones((2, 4)))
+    costs = rng.integers(1, 4, (12, 16)) * 1.0
+    for share in (True, False):
+        solutions = jaxlp.solve_batch(
+            LP(**problem | {"c": costs}), share_basis=share, vertex=True, careful=False
+        )
+        assert set(np.unique(solutions.x)) == {0, 1}
+        np.testing.assert_array_equal(solutions.fun, [highs(problem | {"c": c})[1] for c in costs])
+
+
+@pytest.mark.parametrize(("platform", "dtype"), [("cuda", "float64"), ("tpu", "float32")])
+def test_lowering_of_the_basis_tier(platform, dtype):
+    p = jax.tree.map(np.dtype(dtype).type, P)
+    base = jaxlp.solve(LP(**p), vertex=True)
+
+    def solve(b):
+        return jaxlp.solve(
+            LP(**p | {"b_eq": b}), init=base, vertex=True, careful=False, compute_dtype=dtype
+        )
+
+    sides = jax.ShapeDtypeStruct((4096, 4), dtype)
+    text = jax.export.export(jax.jit(jax.vmap(solve)), platforms=[platform])(sides).mlir_module()
+    assert "@basis" in text and "@crossover" in text and "xla_cpu" not in text
+    assert dtype == "float64" or not re.search(r"[<x]f64>", text)
 
 
 def test_tiles_follow_the_memory(monkeypatch):

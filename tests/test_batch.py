@@ -65,7 +65,7 @@ def many(size):
 def test_another_batch_size_compiles_no_solver(monkeypatch):
     for size in (21, 3, 700):
         c, b = many(size)
-        b[1] = np.nan if size == 21 else b[1]  # both tiers
+        b[1] = np.nan if size == 21 else b[1]
         with traced_tiers(monkeypatch) as traced:
             solution = jax.vmap(lambda c, b: jaxlp.solve(LP(c, A_eq=P["A_eq"], b_eq=b)))(c, b)
         assert size == 21 or (not traced and solution.success.all())

@@ -76,3 +76,15 @@ def test_new_pickles_name_only_the_modules_that_old_ones_do():
         "jaxlp._solution",
         "jaxlp._sparse",
     }
+
+
+def test_pickles_of_version_2():
+    lp, solution, batch, result = pickle.loads((ROOT / "tests/data/version-2.pickle").read_bytes())
+    assert (
+        solution.basis is None
+        and solution.vertex
+        and batch[0].basis is None
+        and result.basis is None
+    )
+    assert jaxlp.solve(lp, init=solution).fun == pytest.approx(solution.fun) == 9
+    assert batch.summary() == "1 OPTIMAL, 1 INFEASIBLE" and result.slack.tolist() == [0, 0]

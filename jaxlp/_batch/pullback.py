@@ -21,7 +21,7 @@ from jaxlp._solution import Solution
 from jaxlp._solve.options import Options, prepare
 
 # The options under which a call is one solve and nothing else.
-PLAIN_OPTIONS = frozenset(Options._fields) - {"throw", "exact_forward", "verbose"}
+PLAIN_OPTIONS = frozenset(Options._fields) - {"throw", "exact_forward", "verbose", "careful"}
 
 
 def solve_with_pullback(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -91,13 +92,20 @@ def _in_chosen_lanes(
 
 
 def pivoted_where(
-    chosen: Array, A: Constraints, d: Array, unlimited: Array, noise: Array, otherwise: Solve | None
+    chosen: Array,
+    A: Constraints,
+    d: Array,
+    unlimited: Array,
+    noise: Array,
+    otherwise: Solve | None,
+    holds_lines: bool = False,
 ) -> Solve:
     """Solves by the pivoted factor in the chosen lanes.
 
     Args:
         unlimited: the variables whose true weight is far above d.
         noise: the rounding error in each row, in the units of √d.
+        holds_lines: an unlimited variable that depends on other such ones does not move.
     """
     (m, n), equalities, lanes = (A.plan.rows, A.plan.columns), A.plan.equalities, len(chosen)
 
@@ -112,7 +120,7 @@ def pivoted_where(
     mask, order = shaped(m, dtype=bool), min(m, n)
     factor = _in_chosen_lanes(
         chosen,
-        factor_pivoted,
+        functools.partial(factor_pivoted, holds_lines=holds_lines),
         (A.A.stacked(), with_every_row(jnp.sqrt(d)), with_every_row(unlimited), noise.T),
         PivotedFactor(tableau, shaped(m), shaped(n), mask, mask, shaped(order, order)),
         A.wide,

@@ -96,7 +96,7 @@ def projection_weights(
     return jnp.where(partition == 0, d, 0), give
 
 
-def _probe(size: int, dtype: Any) -> np.ndarray:
+def probe_vector(size: int, dtype: Any) -> np.ndarray:
     """A fixed vector that no structured null space is orthogonal to."""
     return np.random.default_rng(0).uniform(-1, 1, (size, 1)).astype(dtype)
 
@@ -149,7 +149,7 @@ def project(
         converging = new.error < _CONVERGING * old.error
         return select(unfinished, new, old), unfinished & converging, passes + 1
 
-    probe = jnp.where(basic, scales.column * _probe(len(z), z.dtype), 0)
+    probe = jnp.where(basic, scales.column * probe_vector(len(z), z.dtype), 0)
     unset = jnp.full(z.shape[-1], jnp.inf, z.dtype)
     found = _Projection(on_bounds(form, z, partition), u, probe, unset, unset)
     if isinstance(passes, int):

@@ -6,6 +6,7 @@ Bounds stay bounds. The data is never rescaled or shifted, so iterates are in th
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -51,8 +52,12 @@ class Constraints:
         """That of the paper's W, if it is cheaper to factor than the Gram matrix."""
         return self.plan.augmented(Machine.of(lanes, self.wide))
 
+    def map_entries(self, function: Callable[[Array], Array]) -> Constraints:
+        """The function must keep 0 and 1 as they are."""
+        return dataclasses.replace(self, A=self.A.map_entries(function))
+
     def absolute(self) -> Constraints:
-        return dataclasses.replace(self, A=self.A.map_entries(jnp.abs))
+        return self.map_entries(jnp.abs)
 
 
 def plan_of(data: Data) -> Plan:

@@ -18,6 +18,8 @@ from jaxlp._lanes.reductions import anywhere, largest
 
 # A gap this far below what μ and any ordinary dual would give seems to be forced shut.
 _COLLAPSED = 1e-5
+# A variable leans on a side whose gap is below this share of its dual, both in units.
+_LEANING = 1e-3
 
 
 class Standard(NamedTuple):
@@ -28,12 +30,13 @@ class Standard(NamedTuple):
     precision: Precision
     offset: Array
     b_shift: Any = 0.0
+    graded: bool = False  # a huge solution may be real, which takes longer to tell
 
 
 class Linearisation(NamedTuple):
     """What the derivative needs of a solution, over z = (x, s)."""
 
-    partition: Any
+    partition: Any  # at a central point, also ±2 for a variable that leans on a side
     spread: Any  # √d, for the system that it solves; 0 for a variable that cannot move
     gaps: tuple[Any, ...]  # of a central point; 0 where a side is absent
 
@@ -56,9 +59,9 @@ class Optimum(NamedTuple):
         return False
 
     def judge(self, standard: Standard, candidate: Candidate, point: Point | None) -> Verdict:
-        form, scales, precision, offset, b_shift = standard
-        rows = judge_rows(form, scales, precision, candidate.z, b_shift)
-        return judge_optimum(form, scales, precision, rows, candidate.u, b_shift, offset)
+        form, scales, precision, offset, b_shift, graded = standard
+        rows = judge_rows(form, scales, precision, candidate.z, b_shift, graded)
+        return judge_optimum(form, scales, precision, rows, candidate.u, b_shift, offset, graded)
 
     def linearisation(
         self, form: Form, scales: Scales, partition: Array, point: Point | None
@@ -96,7 +99,7 @@ class Centre(NamedTuple):
 
     def judge(self, standard: Standard, candidate: Candidate, point: Point | None) -> Verdict:
         assert point is not None
-        form, scales, precision, _, b_shift = standard
+        form, scales, precision, _, b_shift, _ = standard
         rows = judge_rows(form, scales, precision, candidate.z, b_shift)
         return judge_centre(form, scales, precision, rows, point, self.product)
 
@@ -108,6 +111,11 @@ class Centre(NamedTuple):
         weights = plain_weights(form, scales, point, point.complementarity())
         d = with_proximal_cap(weights, form, scales.z_unit(), point, lasting=True).d(form)
         gaps = (jnp.where(s.present, gap, 0) for s, gap in zip(form.sides, point.gaps, strict=True))
+        for side, gap, dual in zip(form.sides, point.gaps, point.duals, strict=True):
+            leans = side.present & (gap * scales.v_unit() < _LEANING * dual * scales.z_unit())
+            partition = jnp.where(
+                leans & (side.sign * form.net_dual(point.duals) > 0), 2 * side.sign, partition
+            )
         return Linearisation(partition, jnp.sqrt(d), tuple(gaps))
 
 

@@ -26,6 +26,7 @@ _LEAST_COST = 1e-2
 _LEAST_FALL, _NOTICED = 0.1, 100.0
 # The regularisation weakens by this factor while it is the worse trouble, and else returns by it.
 _RELIEF = 10.0
+_SHORT_STEP, _FAR_FROM_MET = 0.25, 1e-7
 
 
 class Progress(NamedTuple):
@@ -33,6 +34,7 @@ class Progress(NamedTuple):
     merit: Array  # the worst of the relative errors
     lows: Array  # the lowest value of each error so far
     idle: Array  # iterations since one of them last fell
+    short_steps: Array  # the number taken while the rows were still far from met
     strained: Array  # a step has missed its rows
     relief: Array  # by how much the regularisation that answers this has been weakened
 
@@ -41,12 +43,13 @@ def no_progress(point: Point) -> Progress:
     lanes, dtype = point.z.shape[-1], point.z.dtype
     merit, lows = (jnp.full((*shape, lanes), jnp.inf, dtype) for shape in ((), (3,)))
     return Progress(
-        jnp.zeros(point.z.shape, jnp.int8),
-        merit,
-        lows,
-        jnp.zeros(lanes, jnp.int32),
-        jnp.zeros(lanes, bool),
-        jnp.ones(lanes, dtype),
+        partition=jnp.zeros(point.z.shape, jnp.int8),
+        merit=merit,
+        lows=lows,
+        idle=jnp.zeros(lanes, jnp.int32),
+        short_steps=jnp.zeros(lanes, jnp.int32),
+        strained=jnp.zeros(lanes, bool),
+        relief=jnp.ones(lanes, dtype),
     )
 
 
@@ -85,15 +88,13 @@ def noted(form: Form, before: State, after: State, negligible: Any) -> Progress:
     fell = (errors < _FALLEN * old.lows) & (old.lows > negligible * units)
     primal, dual, distance = errors / units
     merit = jnp.maximum(jnp.maximum(primal, dual), distance)
-    new = Progress(
-        indicated_partition(form, before.point, after.point),
-        merit,
-        jnp.where(fell, errors, old.lows),
-        jnp.where(
+    new = old._replace(
+        partition=indicated_partition(form, before.point, after.point),
+        merit=merit,
+        lows=jnp.where(fell, errors, old.lows),
+        idle=jnp.where(
             jnp.isfinite(merit), jnp.where(fell[0] | fell[1] | fell[2], 0, old.idle + 1), BROKEN
         ),
-        old.strained,
-        old.relief,
     )
     return select(
         after.running, new, old._replace(idle=jnp.where(before.running, BROKEN, old.idle))
@@ -115,3 +116,10 @@ def with_strain(
     change = jnp.where(held_back, _RELIEF, jnp.where(missed, 1 / _RELIEF, 1))
     relief = jnp.clip(change * progress.relief, 1, 1 / jnp.finfo(errors.dtype).eps)
     return progress._replace(strained=progress.strained | missed, relief=relief)
+
+
+def with_step_counted(progress: Progress, step: Step, after: State) -> Progress:
+    is_short = (
+        after.running & (step.tau < _SHORT_STEP) & (after.residuals.errors[0] > _FAR_FROM_MET)
+    )
+    return progress._replace(short_steps=progress.short_steps + is_short)

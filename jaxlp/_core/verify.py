@@ -8,6 +8,7 @@ Each error is a multiple of what is allowed, so that at most 1 passes.
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -101,7 +102,21 @@ def _allowances(
     return precision.tol * strictest + floor * trusted, own
 
 
-def judge_rows(form: Form, scales: Scales, precision: Precision, z: Array, b_shift: Array) -> Rows:
+def _least_terms(product: Callable[[Array], Array], values: Array, data: Array) -> Array:
+    """About the least nonzero term of each equation. `product` is by the inverse of each entry.
+
+    Where growth compounds, all the terms of an equation are huge, and rounding swamps none of them.
+    """
+    return _inverse(product(_inverse(values)) + _inverse(data))
+
+
+def _inverse(a: Array) -> Array:
+    return jnp.where(a != 0, 1 / jnp.abs(a), 0)
+
+
+def judge_rows(
+    form: Form, scales: Scales, precision: Precision, z: Array, b_shift: Array, graded: bool = False
+) -> Rows:
     """`b_shift` is the disagreement between dependent rows. It counts in the reported residual."""
     A, claimed = form.A, form.clip(z)
     x = claimed[: A.plan.columns]
@@ -117,6 +132,8 @@ def judge_rows(form: Form, scales: Scales, precision: Precision, z: Array, b_shi
     # A resting slack claims that its row binds.
     off_claim = jnp.abs(violation) + jnp.abs(A.on_rows(z) - A.on_rows(claimed))
     sharply = jnp.minimum(precision.sharp * own + precision.disagreement * terms, allowed)
+    if graded:
+        unit = jnp.maximum(unit, _least_terms(A.map_entries(_inverse).matvec, z, form.b))
     bluntness = stored(
         jnp.where(
             precision.rounding * terms > _BLIND * precision.tol * unit, jnp.inf, off_claim - sharply
@@ -157,10 +174,15 @@ def judge_optimum(
     u: Array,
     b_shift: Array,
     offset: Array,
+    graded: bool,
 ) -> Verdict:
     (v, terms, allowed, own), z, tol = _columns(form, scales, precision, u), rows.z, precision.tol
     # A huge u earns no more allowance for its rounding than the costs themselves can justify.
     most_rounding = _BLIND * tol * scales.trusted_v() + precision.rounding * jnp.abs(form.c)
+    if graded:
+        most_rounding += (
+            _BLIND * tol * _least_terms(form.A.map_entries(_inverse).rmatvec, u, form.c)
+        )
     rounding = jnp.minimum(precision.rounding * terms, most_rounding)
     # A reduced cost that faces no bound, or only a remote one, is a dual residual.
     distance = jnp.abs(z - form.bound_facing(v))

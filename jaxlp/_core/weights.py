@@ -16,7 +16,7 @@ from jaxlp._lanes.ops import positive_or, total
 _REACH, _LASTING_REACH = 10.0, 1e5
 # W holds 1/d, which may vanish. There the cap only keeps the pivots apart from zero.
 _AUGMENTED_REACH = 1e3
-_DAMPED_REACH = 1e8
+_DAMPED_REACH, _STIFF_REACH = 1e8, 1e-4
 _MOST_WEIGHT = 1e5  # in units of z/v
 # The gap that stands in, as a share of the cost's unit, where there are no sides to have one.
 _NOMINAL_GAP = 1e-6
@@ -55,6 +55,12 @@ def with_proximal_cap(
 def with_damping(weights: Weights, scales: Scales, chosen: Array) -> Weights:
     """A far weaker cap on every variable, against a drift along an unbounded optimal face."""
     floor = jnp.where(chosen, weights.mean_gap / _DAMPED_REACH, 0) * (1 / scales.z_unit() ** 2)
+    return weights._replace(curvature=jnp.maximum(weights.curvature, floor))
+
+
+def with_stiffening(weights: Weights, unit: Array, point: Point, strength: Array) -> Weights:
+    """A strong cap on every variable. It keeps a Gram factor accurate while the gap is large."""
+    floor = strength * weights.mean_gap / (_STIFF_REACH * (point.z**2 + unit**2))
     return weights._replace(curvature=jnp.maximum(weights.curvature, floor))
 
 

@@ -8,15 +8,18 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxlp._derivatives.tangents import Solved, TangentMap, Values
+from jaxlp._derivatives.solve import TangentSystem
+from jaxlp._derivatives.tangents import Solved, TangentMap, Values, tangent_kernel, tangent_system
 from jaxlp._inputs import is_traced
 from jaxlp._lanes.axes import Axes
 from jaxlp._lanes.chunks import Schedule
 from jaxlp._lanes.linear import BatchedMap
 from jaxlp._lanes.tiles import run_tiled, runs_now
+from jaxlp._solution import Status
 from jaxlp._tiers.kernel import SolveKernel
 from jaxlp._tiers.sharing import solve_sharing
 from jaxlp._tiers.signature import Operands, Result
@@ -76,6 +79,36 @@ def derivative(
     )
 
 
+def _unproved_if_doubtful(setting: Setting, operands: Operands, result: Result) -> Result:
+    """With no accurate solve to turn to, a trial of the quick one decides the status."""
+    (kernel, axes, schedule, _), solution = setting, result.solution
+
+    def system(operands: Operands, result: Result) -> TangentSystem:
+        found, linearisation = result.solution, result.linearisation
+        return tangent_system(
+            kernel, *operands[:2], found.x, linearisation.gaps, linearisation, found.vertex
+        )
+
+    # Each leaf's number finds its axes.
+    every = (*axes, tuple(range(solution.status.ndim)))
+    numbered = system(
+        jax.tree.unflatten(jax.tree.structure(operands), range(len(axes))),
+        jax.tree.map(lambda _: -1, result),
+    )
+    trial = run_tiled(
+        tangent_kernel(kernel, kernel.result_dtype),
+        jax.tree.map(without_tangent, system(operands, result)),
+        tuple(every[k] for k in jax.tree.leaves(numbered)),
+        dataclasses.replace(schedule, advance=None),
+    )
+    status = jnp.where(trial.doubtful, Status.UNPROVED.value, solution.status)
+    return result._replace(solution=dataclasses.replace(solution, status=status))
+
+
+def without_tangent(array: Any) -> Any:
+    return jax.lax.stop_gradient(array) if is_traced(array) else array
+
+
 def _tangent_rule(setting: Setting, primals: Any, tangents: Any) -> tuple[Result, Result]:
     result = differentiable_solve(setting, *primals)
     zeros = jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), result)
@@ -83,6 +116,13 @@ def _tangent_rule(setting: Setting, primals: Any, tangents: Any) -> tuple[Result
     moving = [not isinstance(tangent, SymbolicZero) for tangent in given]
     if not any(moving):
         return result, zeros
+    # At an optimum, the derivatives of x and fun in the costs need no solve.
+    beyond_costs = jax.tree.leaves(tangents[0][0]._replace(c=None, offset=None))
+    needs_solve = setting.kernel.smoothed or not all(
+        isinstance(t, SymbolicZero) for t in beyond_costs
+    )
+    if needs_solve and not setting.kernel.has_careful_tier:
+        result = _unproved_if_doubtful(setting, primals[0], result)
     changes = derivative(setting, primals[0], result, moving)(*itertools.compress(given, moving))
     *fields, gaps = jax.tree.unflatten(jax.tree.structure(_values(result)), changes)
     return result, zeros._replace(

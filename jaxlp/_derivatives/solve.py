@@ -1,9 +1,4 @@
-"""The linear solve behind every derivative, as a kernel for `run_tiled`.
-
-At a central point it is Newton's system. At an optimum it falls apart into dz = P·primal and
-du = Pᵀ·dual, where P is a right inverse of Ā: B⁻¹ for a basis B. At a degenerate optimum, P moves
-the resting variables only as far as the rows force it to, which is the central path's limit.
-"""
+"""The linear solve behind every derivative, as a kernel for `run_tiled`."""
 
 from __future__ import annotations
 
@@ -13,25 +8,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxlp._core.accuracy import pivoted_where, refined
+from jaxlp._core.exact_step import probe_vector
 from jaxlp._core.form import Constraints, constraints
-from jaxlp._core.system import Solve, gram_solver
+from jaxlp._core.system import PROJECTING, Solve, augmented_solver, gram_solver
+from jaxlp._derivatives.centre import AtCentre
+from jaxlp._derivatives.optimum import AtOptimum, at_optimum, weights_at_optimum, without_noise
+from jaxlp._derivatives.refinement import TRUSTED
 from jaxlp._factor.interface import Pivots
 from jaxlp._factor.plan import Plan
-from jaxlp._lanes.ops import positive_or, select, spread, update_where
-from jaxlp._lanes.reductions import add_up, anywhere, dot, norm, sums_and_peaks
+from jaxlp._lanes.ops import positive_or, spread, total
+from jaxlp._lanes.reductions import anywhere
 from jaxlp._lanes.tiers import Tier
 
-# Powers of eps: a resting variable's weight beside a basic one's, in a Gram factor and in a pivoted
-# one; and the relative residual at which a solution is done, and at which it is still trusted.
-_RESTING, _PIVOTED_RESTING, _DONE, _TRUSTED = 0.5, 1.5, 0.8, 0.7
-_MOST_PASSES = 5
-# Passes go on while each leaves less than this share of the residual.
-_CONVERGING = 0.1
-# A row with no terms of its own is judged by this share of what its variables could contribute.
-_EMPTY_ROW = 1e-3
+# With no better solve to turn to, a result is kept up to so many times the trusted error.
+_LAST_RESORT = 30.0
 
 
 class TangentSystem(NamedTuple):
@@ -39,10 +32,9 @@ class TangentSystem(NamedTuple):
 
     blocks: tuple[Any, Any]
     spread: Any
-    curvature: Any  # at a central point; otherwise None
-    optimum: tuple[Any, Any, Any] | None  # which variables are basic, z, and whether it is a vertex
-    dual: Any
-    primal: Any
+    centre: tuple[Any, tuple[Any, ...]] | None  # μ, and the gaps
+    optimum: tuple[Any, Any, Any] | None  # the partition, x, and whether it is a vertex
+    sides: Any  # dual and primal; None to try the solve on typical ones
 
 
 class Tangents(NamedTuple):
@@ -51,60 +43,10 @@ class Tangents(NamedTuple):
     doubtful: Any
 
 
-@dataclasses.dataclass(frozen=True)
-class _Refinement:
-    """Solves the system of one curvature, given a solver for weights that may be capped."""
-
-    A: Constraints
-    d: Array
-    curvature: Array
-    solve: Solve
-    independent: Any = False  # the basic columns are, so every dual equation on them can hold
-
-    def error(self, dz: Array, primal: Array, dual: Array, left: tuple[Array, Array]) -> Array:
-        """The worst residual of the normal equations, each relative to its own terms."""
-        A, root, size = self.A, jnp.sqrt(self.d), self.A.absolute().matvec
-        residual = left[0] + A.matvec(self.d * left[1])
-        motion = jnp.abs(dz) + jnp.where(self.curvature > 0, 0, jnp.abs(self.d * dual))
-        most, most_scaled = sums_and_peaks([], [motion, motion / positive_or(root, 1)])
-        reach = jnp.where(root > 0, jnp.minimum(most, root * most_scaled), 0)
-        terms = jnp.abs(primal) + size(motion + _EMPTY_ROW * reach)
-        # The normal equations would hide a dual residual along a weak direction of the basis.
-        on_basis = jnp.where(self.independent & (self.curvature == 0), root * left[1], 0)
-        missed, given = sums_and_peaks([], [jnp.abs(on_basis), jnp.abs(root * dual)])
-        return jnp.maximum(
-            norm(jnp.where(terms > 0, residual / terms, 0)), missed / positive_or(given, jnp.inf)
-        )
-
-    def __call__(self, primal: Array, dual: Array) -> tuple[Array, Array, Array]:
-        """dz, du and their error."""
-        A, done = self.A, float(jnp.finfo(dual.dtype).eps) ** _DONE
-
-        def improve(state: tuple[Any, Array, int]) -> tuple[Any, Array, int]:
-            old, unfinished, passes = state
-            z_step, u_step = self.solve(*old[2])
-            dz, du = old[0] + z_step, old[1] + u_step
-            pull = jnp.where(self.d > 0, dual - A.rmatvec(du) + self.curvature * dz, 0)
-            left = (primal - A.matvec(dz), pull)
-            error = self.error(dz, primal, dual, left)
-            converging = (error > done) & ((error < _CONVERGING * old[3]) | (passes == 0))
-            return (
-                select(unfinished, (dz, du, left, error), old),
-                unfinished & converging,
-                passes + 1,
-            )
-
-        wanted = anywhere(primal != 0) | anywhere((dual != 0) & (self.d > 0))
-        zeros = (jnp.zeros_like(dual), jnp.zeros_like(primal))
-        first = (
-            *zeros,
-            (primal, jnp.where(self.d > 0, dual, 0)),
-            jnp.zeros(len(wanted), dual.dtype),
-        )
-        (dz, du, _, error), _, _ = lax.while_loop(
-            lambda s: s[1].any() & (s[2] < _MOST_PASSES), improve, (first, wanted, 0)
-        )
-        return dz, du, error
+def stiffness(mu: Array, gap: Array) -> Array:
+    """One side's share of the curvature, μ/gap². A gap of 0 stands for no side."""
+    inverse = jnp.where(gap > 0, 1 / jnp.where(gap > 0, gap, 1), 0)
+    return jnp.minimum(mu * inverse * inverse, jnp.finfo(gap.dtype).max)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,6 +55,7 @@ class TangentKernel:
     dtype: np.dtype
     result_dtype: np.dtype
     data_epsilon: float
+    has_careful_tier: bool
 
     def result_shapes(self) -> Tangents:
         sizes = (self.plan.columns + self.plan.inequalities, self.plan.rows)
@@ -124,7 +67,7 @@ class TangentKernel:
         accurate = Tier(
             self, "careful", careful if wide else careful._replace(most=1), is_rare=True
         )
-        return [Tier(self, "quick", quick), accurate]
+        return [Tier(self, "quick", quick), *[accurate] * self.has_careful_tier]
 
     def stand_in(self, operands: TangentSystem) -> None:
         return None
@@ -136,87 +79,87 @@ class TangentKernel:
         return results.doubtful
 
     def quick(self, operands: TangentSystem, _: None, wide: bool) -> Tangents:
-        return self._solved(operands, 1, wide, careful=False)
+        return self._solved(operands, wide, careful=False)
 
     def careful(self, operands: TangentSystem, _: None, wide: bool) -> Tangents:
-        return self._solved(operands, 1, wide, careful=True)
+        return self._solved(operands, wide, careful=True)
 
-    def _solver(self, A: Constraints, d: Array, primal: Array, careful: bool) -> Solve:
-        lanes, eps = primal.shape[-1], float(jnp.finfo(self.dtype).eps)
+    def _solver(self, A: Constraints, d: Array, free: Array, careful: bool) -> Solve:
+        lanes, eps = d.shape[-1], float(jnp.finfo(self.dtype).eps)
         if not careful:
-            return gram_solver(A, d, Pivots.DROP)
+            return augmented_solver(A, d, PROJECTING) or gram_solver(A, d, Pivots.DROP)
         size = positive_or(A.absolute().matvec(jnp.sqrt(d)), 1)
         if self.plan.can_pivot:
             return pivoted_where(
-                jnp.ones(lanes, bool), A, d, jnp.zeros((len(d), 1), bool), eps**2 * size, None
+                jnp.ones(lanes, bool), A, d, free, eps**2 * size, None, holds_lines=True
             )
-        solve = gram_solver(A, d, Pivots.DROP)
-        return refined(A, solve, 1 / size, jnp.zeros(lanes, self.dtype))
+        return refined(A, gram_solver(A, d, Pivots.DROP), 1 / size, jnp.zeros(lanes, self.dtype))
 
-    def _solved(self, operands: TangentSystem, lanes: int, wide: bool, careful: bool) -> Tangents:
-        lanes = max(lanes, *(leaf.shape[-1] for leaf in jax.tree.leaves(operands)))
-        A, eps = (
-            constraints(self.plan, operands.blocks, self.dtype, wide),
-            float(jnp.finfo(self.dtype).eps),
+    def _at_centre(
+        self, A: Constraints, d: Array, system: TangentSystem, careful: bool
+    ) -> tuple[Array, Array, Array]:
+        assert system.centre is not None
+        mu, gaps = system.centre
+        curvature = total(stiffness(mu, gap) for gap in gaps)
+        free = (curvature == 0) & (d > 0)
+        typical = (
+            jnp.where(free, 0, probe_vector(len(d), d.dtype)),
+            jnp.zeros((self.plan.rows, 1), d.dtype),
         )
-        d, dual, primal = spread(
-            [a.astype(self.dtype) for a in (operands.spread, operands.dual, operands.primal)], lanes
+        dual, primal = spread(system.sides or typical, d.shape[-1])
+        knows_rank = (
+            self.plan.can_pivot if careful else bool(system.sides) and not self.has_careful_tier
         )
-        d = d**2
-        if operands.optimum is None:
-            solve = self._solver(A, d, primal, careful)
-            dz, du, error = _Refinement(A, d, operands.curvature.astype(self.dtype), solve)(
-                primal, dual
-            )
+        if careful and not knows_rank:  # even weights tell which rows depend on others
+            primal = A.matvec(gram_solver(A, jnp.sign(d), Pivots.DROP)(primal, None)[0])
+        # The pivoted factor can do without any cap on a weight.
+        uncapped = jnp.where(
+            curvature > 0, jnp.minimum(1 / curvature, jnp.finfo(d.dtype).max ** 0.25), d
+        )
+        d = jnp.where(d > 0, uncapped, 0) if careful and knows_rank else d
+        refinement = AtCentre(A, d, curvature, self._solver(A, d, free, careful), knows_rank)
+        dz, du, error = refinement(primal, dual)
+        return jnp.where(refinement.is_still(dz, du, primal, dual), 0, dz), du, error
+
+    def _at_optimum(
+        self, A: Constraints, unit: Array, system: TangentSystem, careful: bool
+    ) -> tuple[Array, Array, Array]:
+        assert system.optimum is not None
+        partition, x, vertex = system.optimum
+        basic = partition == 0
+        d, curvature = weights_at_optimum(
+            unit**2, basic, vertex, self.plan.rows, careful and self.plan.can_pivot
+        )
+        sides = system.sides
+        if sides is None:
+            probe = jnp.where(basic, probe_vector(len(d), d.dtype), 0)
+            sides = probe / positive_or(unit, 1), A.matvec(probe * unit)
+        dual, primal = spread(sides, d.shape[-1])
+        solve = self._solver(A, d, jnp.zeros((len(d), 1), bool), careful)
+        tied = jnp.where(basic & ~vertex, A.with_slacks(x, A.A.matvec(x)), 0)
+        dz, du, error = at_optimum(AtOptimum(A, d, curvature, solve, vertex), primal, dual, tied)
+        return without_noise(dz, basic, unit), du, error
+
+    def _solved(self, system: TangentSystem, wide: bool, careful: bool) -> Tangents:
+        lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(system))
+        system = jax.tree.map(lambda a: a.astype(self.dtype) if a.dtype.kind == "f" else a, system)
+        A, root = (
+            constraints(self.plan, system.blocks, self.dtype, wide),
+            spread(system.spread, lanes),
+        )
+        if system.centre is None:
+            dz, du, error = self._at_optimum(A, root, system, careful)
         else:
-            basic, z, vertex = operands.optimum
-            square = vertex & (add_up(basic.astype(self.dtype)) == self.plan.rows)
-            resting = eps ** (_PIVOTED_RESTING if careful and self.plan.can_pivot else _RESTING)
-            d = jnp.where(basic, d, jnp.where(square, 0, resting * d))
-            curvature = jnp.where(basic | (d == 0), 0, 1 / d)
-            refinement = _Refinement(A, d, curvature, self._solver(A, d, primal, careful), vertex)
-            dz, du, error = _at_optimum(
-                refinement, primal, dual, jnp.where(basic & ~vertex, z.astype(self.dtype), 0)
-            )
-            # What the refinement leaves on a resting variable is rounding error.
-            scaled = jnp.abs(dz) / positive_or(operands.spread.astype(self.dtype), 1)
-            dz = jnp.where(basic | (scaled > eps**_DONE * norm(scaled)), dz, 0)
+            dz, du, error = self._at_centre(A, root**2, system, careful)
+        trusted = float(jnp.finfo(self.dtype).eps) ** TRUSTED
+        if system.centre is None:  # rounded data leaves dependent rows that far apart
+            trusted = max(trusted, 16 * self.data_epsilon)
         # A failed instance has no weights, and perhaps NaN in its matrix.
-        solved = anywhere(d > 0)
-        doubtful = solved & ~(error <= max(eps**_TRUSTED, 16 * self.data_epsilon)) & (not careful)
-        return Tangents(jnp.where(d > 0, dz, 0), jnp.where(solved, du, 0), doubtful)
-
-
-def _at_optimum(
-    refinement: _Refinement, primal: Array, dual: Array, tied: Array
-) -> tuple[Array, Array, Array]:
-    """P·primal and Pᵀ·dual. Where optima tie, `tied` is the basic part of z; elsewhere it is 0.
-
-    Scaling b and the bounds scales z, so P must map Ā·tied back to `tied`. A rank-one term along
-    the optimal face sees to that.
-    """
-    A, no_primal, no_dual = refinement.A, jnp.zeros_like(primal), jnp.zeros_like(dual)
-    image = spread(A.matvec(tied), primal.shape[-1])
-    sides = (jnp.stack([primal, no_primal, image]), jnp.stack([no_dual, dual, no_dual]))
-
-    def solve_side(k: Any, solutions: tuple[Array, ...]) -> tuple[Array, ...]:
-        found = refinement(sides[0][k], sides[1][k])
-        return tuple(whole.at[k].set(part) for whole, part in zip(solutions, found, strict=True))
-
-    has_ties, unset = anywhere(tied != 0), jnp.zeros((3, primal.shape[-1]), primal.dtype)
-    (dz, _, back), (_, du, _), errors = lax.fori_loop(
-        0,
-        2 + has_ties.any().astype(jnp.int32),
-        solve_side,
-        (*map(jnp.zeros_like, sides[::-1]), unset),
-    )
-
-    def with_rank_one_term() -> tuple[Array, Array]:
-        terms = positive_or(A.absolute().matvec(jnp.abs(tied)), jnp.inf)
-        real = norm(image / terms) > float(jnp.finfo(dual.dtype).eps) ** _RESTING
-        unit = positive_or(A.absolute().matvec(jnp.sqrt(refinement.d)), jnp.inf)
-        weighed = image / unit**2
-        w, along = jnp.where(real, weighed / dot(weighed, image), 0), tied - back
-        return dz + along * dot(w, primal), du + w * dot(along, dual)
-
-    return *update_where(has_ties, with_rank_one_term, (dz, du)), errors.max(axis=0)
+        solved = anywhere(root > 0)
+        dz, du = jnp.where(root > 0, dz, 0), jnp.where(solved, du, 0)
+        if system.sides is None or (self.has_careful_tier and not careful):
+            return Tangents(dz, du, solved & ~(error <= trusted))
+        lost = solved & ~(error <= _LAST_RESORT * trusted) & (system.centre is not None)
+        return Tangents(
+            jnp.where(lost, jnp.nan, dz), jnp.where(lost, jnp.nan, du), jnp.zeros_like(lost)
+        )

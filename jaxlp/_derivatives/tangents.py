@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlp._core.goals import Linearisation
-from jaxlp._derivatives.solve import TangentKernel, TangentSystem
+from jaxlp._derivatives.solve import TangentKernel, TangentSystem, stiffness
 from jaxlp._factor.plan import Plan
 from jaxlp._lanes.tiers import Tiling
 from jaxlp._lanes.tiles import run_tiled
@@ -108,9 +108,33 @@ class TangentMap:
         return [change.astype(kernel.result_dtype) for change in jax.tree.leaves(changes)]
 
 
+def tangent_kernel(kernel: SolveKernel, dtype: Any) -> TangentKernel:
+    return TangentKernel(
+        kernel.plan, kernel.dtype, dtype, kernel.data_epsilon, kernel.has_careful_tier
+    )
+
+
+def tangent_system(
+    kernel: SolveKernel,
+    data: Data,
+    mu: Any,
+    x: Any,
+    gaps: Any,
+    linearisation: Linearisation,
+    vertex: Any,
+) -> TangentSystem:
+    return TangentSystem(
+        blocks=(data.A_eq, data.A_ub),
+        spread=linearisation.spread,
+        centre=(mu, gaps) if kernel.smoothed else None,
+        optimum=None if kernel.smoothed else (linearisation.partition, x, vertex),
+        sides=None,
+    )
+
+
 def _changes(kernel: SolveKernel, dtype: Any, solved: Solved, d: Data, dmu: Any) -> Values:
     plan, sign, ok = kernel.plan, kernel.sign, solved.status == 0
-    n, (partition, spread, _) = plan.columns, solved.linearisation
+    n, partition = plan.columns, solved.linearisation.partition
     # NaN in a failed instance must not reach a gradient that the batch shares.
     data, mu = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0).astype(dtype), solved[:2])
     x, _, u_eq, u_ub, v, gaps = jax.tree.map(
@@ -126,7 +150,8 @@ def _changes(kernel: SolveKernel, dtype: Any, solved: Solved, d: Data, dmu: Any)
     db = jnp.pad(filled(d.b_eq, plan.equalities), (0, plan.inequalities))
     dlower = jnp.concatenate([filled(d.lower, n), -filled(d.b_ub, plan.inequalities)])
     dupper = jnp.concatenate([filled(d.upper, n), -filled(d.b_lb, plan.inequalities)])
-    moving = partition == 0
+    # A variable that leans on a side moves with it, up to a correction that is solved for.
+    moving = jnp.abs(partition) != 1
     carried = jnp.where(partition > 0, dlower, jnp.where(partition < 0, dupper, 0))
     row_change, cost_change = db - dA.matvec(x), dc - dA.rmatvec(u)
     dual = jnp.pad(cost_change, (0, plan.inequalities))
@@ -135,9 +160,9 @@ def _changes(kernel: SolveKernel, dtype: Any, solved: Solved, d: Data, dmu: Any)
     sides = list(zip((1, -1), gaps, (dlower, dupper), strict=False))
     for side, gap, dbound in sides:
         inverse = jnp.where(gap > 0, 1 / jnp.where(gap > 0, gap, 1), 0)
-        stiffness = jnp.minimum(mu * inverse * inverse, jnp.finfo(dtype).max)
-        curvature = filled(curvature, len(gap)) + stiffness
-        dual = dual - side * filled(dmu) * inverse - stiffness * dbound
+        own = stiffness(mu, gap)
+        curvature = filled(curvature, len(gap)) + own
+        dual = dual - side * filled(dmu) * inverse - own * (dbound - carried)
 
     # One vector for both halves: JAX cannot transpose a solve that has a constant part.
     def halves(vector: Array) -> list[Array]:
@@ -151,14 +176,14 @@ def _changes(kernel: SolveKernel, dtype: Any, solved: Solved, d: Data, dmu: Any)
             [jnp.where(moving, pull, 0), A.with_slacks(jnp.where(moving, dz, 0))]
         )
 
-    z = jnp.concatenate([x, -A.matvec(x)[plan.equalities :]])
-    optimum = None if kernel.smoothed else (moving, z, solved.vertex)
-
     def solve(_: Any, right: Array) -> Array:
-        blocks = (solved.data.A_eq, solved.data.A_ub)
-        system = TangentSystem(blocks, spread, curvature, optimum, *halves(right))
-        solver = TangentKernel(plan, kernel.dtype, dtype, kernel.data_epsilon)
-        return jnp.concatenate(run_tiled(solver, system)[:2])
+        system = tangent_system(
+            kernel, solved.data, mu, x, gaps, solved.linearisation, solved.vertex
+        )
+        found = run_tiled(
+            tangent_kernel(kernel, dtype), system._replace(sides=tuple(halves(right)))
+        )
+        return jnp.concatenate(found[:2])
 
     right = jnp.concatenate([dual, row_change - A.with_slacks(carried)])
     dz, du = halves(lax.custom_linear_solve(optimality, right, solve, symmetric=True))

@@ -192,7 +192,9 @@ def _factor_lanewise(matrix: Array, e: Array, diagonal: Array, pivots: Pivots) -
         work = work - multipliers[:, None] * row
         return work, update_at(k, work)
 
-    work, _ = fused_count(m - 1, lambda k, state: eliminate(k + 1, state), (matrix, update_at(0, matrix)))
+    work, _ = fused_count(
+        m - 1, lambda k, state: eliminate(k + 1, state), (matrix, update_at(0, matrix))
+    )
     inverse_D = inverse_pivot(_diagonal(work), floor)
     inverse_L = jnp.where(below > 0, work * jnp.where(inverse_D != 0, 1 / scale, 0), identity)
     return lambda r: add_up(inverse_L * (inverse_D * add_up(inverse_L * r, axis=1))[:, None])

@@ -78,13 +78,16 @@ def _scaled(factor: PivotedFactor) -> Array:
     return factor.tableau.entries * factor.column_scale * factor.row_scale[:, None]
 
 
-def factor_pivoted(A: Array, spread: Array, unlimited: Array, noise: Array) -> PivotedFactor:
+def factor_pivoted(
+    A: Array, spread: Array, unlimited: Array, noise: Array, holds_lines: bool
+) -> PivotedFactor:
     """Factors one system.
 
     Args:
         spread: √d, for the columns and then for the rows. Zero holds a variable still.
         unlimited: the variables whose weight, once they are basic, is infinite.
         noise: the rounding error in each entry of r, in the units of `spread`.
+        holds_lines: an unlimited variable that the basis has no room for is held still.
     """
     (m, n), limits = A.shape, jnp.finfo(A.dtype)
     noise = jnp.concatenate([jnp.zeros(n, A.dtype), noise])
@@ -97,7 +100,7 @@ def factor_pivoted(A: Array, spread: Array, unlimited: Array, noise: Array) -> P
     factor = PivotedFactor(
         tableau,
         row_scale=jnp.where(moves & ~unlimited[basic], 1 / spread[basic], 0),
-        column_scale=spread[others],
+        column_scale=jnp.where(unlimited[others] & holds_lines, 0, spread[others]),
         moves=moves,
         solvable=priority[basic] > noise[basic] + jnp.abs(T) @ noise[others],
         factor=T,

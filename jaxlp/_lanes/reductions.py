@@ -23,8 +23,8 @@ _Operation = Callable[[Array, Array], Array]
 # The longest stage that unrolls: for one plain array, and for several expressions.
 _LONGEST_ALONE, _LONGEST_TOGETHER = 32, 8
 _FEWEST_STAGED_LANES = 16
-# The entries in a block of `over_rows`, and the fewest blocks and rows that repay its loop.
-_BLOCK, _FEWEST_BLOCKS, _FEWEST_ROWS = 128, 16, 64
+# The size of a block of `over_rows`, and the fewest blocks and rows that repay its loop.
+_BLOCK_BYTES, _FEWEST_BLOCKS, _FEWEST_ROWS = 1024, 16, 64
 
 
 # The negations cost nothing. They keep XLA from handing the reduction to a threaded library, which
@@ -74,7 +74,9 @@ def _fold(
     stacked = [
         a.reshape(*shape[:axis], groups, length // groups, *shape[axis + 1 :]) for a in bodies
     ]
-    folded = _fold([*map(stored, _stage(stacked, operations, axis))], operations, axis, _LONGEST_ALONE)
+    folded = _fold(
+        [*map(stored, _stage(stacked, operations, axis))], operations, axis, _LONGEST_ALONE
+    )
     if length % groups == 0:
         return folded
     rest = _fold(list(rests), operations, axis, _LONGEST_ALONE)
@@ -129,7 +131,7 @@ def over_rows(
     """
     leaves, tree = jax.tree.flatten(operands)
     length, lanes = jnp.broadcast_shapes(*(leaf.shape for leaf in leaves))
-    height = max(_BLOCK // lanes, 1)
+    height = max(_BLOCK_BYTES // (lanes * max(leaf.dtype.itemsize for leaf in leaves)), 1)
     if tracing_wide.get() or length < max(_FEWEST_BLOCKS * height, _FEWEST_ROWS):
         return sums_and_peaks(*terms(*operands), rough=True)
     sums, peaks = jax.eval_shape(terms, *operands)

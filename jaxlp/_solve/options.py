@@ -149,9 +149,7 @@ def prepare(
         share_basis = False
     elif (traced or batched) and (basis := basis_of(options.init, plan, kernel.sign)) is not None:
         rounded = traced and not jax.enable_x64.value
-        shared = shared_basis(
-            data, basis, _FLOAT32 if rounded else dtype, rounded and dtype == _FLOAT64
-        )
+        shared = shared_basis(data, basis, dtype, rounded)
         if shared is not None:
             kernel = dataclasses.replace(kernel, exchanges=most_exchanges(plan))
             controls, share_basis = controls._replace(shared=shared), False

@@ -12,7 +12,13 @@ import numpy as np
 
 from jaxlp._core.methods import Method, predictor_corrector
 from jaxlp._core.record import Record
-from jaxlp._derivatives.rule import DIFFERENTIABLE, Setting, differentiable_solve, with_tangent_of
+from jaxlp._derivatives.rule import (
+    DIFFERENTIABLE,
+    Setting,
+    differentiable_solve,
+    with_tangent_of,
+    without_tangent,
+)
 from jaxlp._inputs import is_traced, with_own_constants
 from jaxlp._lanes.axes import Axes
 from jaxlp._lanes.chunks import Schedule
@@ -141,7 +147,7 @@ def run_job(
     donor = run(
         centring, (data, mu, controls._replace(method=predictor_corrector())), silent
     ).solution
-    still = jax.tree.map(lambda leaf: _Tagged(_without_tangent(leaf.array), leaf.axes), data)
+    still = jax.tree.map(lambda leaf: _Tagged(without_tangent(leaf.array), leaf.axes), data)
     solution, record, _ = run(
         dataclasses.replace(kernel, smoothed=False), (still, None, controls), schedule
     )
@@ -152,10 +158,6 @@ def run_job(
 class _Tagged:
     array: Any
     axes: Axes
-
-
-def _without_tangent(array: Any) -> Any:
-    return jax.lax.stop_gradient(array) if is_traced(array) else array
 
 
 @with_own_constants

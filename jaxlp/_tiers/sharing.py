@@ -104,10 +104,14 @@ class _Sharing:
 
     def sampled(self, tile: int, always: bool) -> np.ndarray:
         """Solves some instances on their own."""
-        singly = self.total >= _LARGE_BATCH and lanes_for(self.quick, _SINGLES, self.batch.schedule) == 1
+        singly = (
+            self.total >= _LARGE_BATCH and lanes_for(self.quick, _SINGLES, self.batch.schedule) == 1
+        )
         size = _SINGLES if singly else max(tile, _SINGLES)
         for _ in range(_MOST_DRAWS):
-            self.batch.begin(_spaced(self.untried(), min(size, max(self.total // 4, 1)) if always else size))
+            self.batch.begin(
+                _spaced(self.untried(), min(size, max(self.total // 4, 1)) if always else size)
+            )
             if (self.status == Status.OPTIMAL).sum() >= min(2, self.total // 4):
                 break
         return np.flatnonzero(self.status != UNTRIED)
@@ -121,7 +125,9 @@ class _Sharing:
         if (typical := _typical(self.results_of(sample), plan.rows)) is None:
             return False
         (index, exchanges, is_known), rest = typical, self.untried()
-        preparation = costs.tableau_seconds(plan) + (0 if is_known else costs.crossover_seconds(plan))
+        preparation = costs.tableau_seconds(plan) + (
+            0 if is_known else costs.crossover_seconds(plan)
+        )
         trial = preparation + _PILOT * costs.walk_seconds(plan, costs.most_exchanges(plan))
         harmless = trial < _HARMLESS * self.total * self.quick.tiling.seconds
         if not (always or harmless or self.pays(exchanges, preparation, len(rest))):

@@ -95,12 +95,15 @@ def _crashed(tableau: OwnTableau, own: _Instance, slacks: Basis) -> Basis:
 def _refined(own: _Instance, basis: Basis) -> Basis:
     """One pass of refinement on the basic values and the duals, with the tableau as an inverse."""
     (m, n), T, basic, others = own.A.shape, basis.tableau, basis.basic.names, basis.others.names
+    # With whole numbers the tableau's own values are exact, and the walk's are a digit off.
+    direct, z = -(T @ basis.others.z), basis.basic.z
+    z = jnp.where(jnp.abs(direct - z) <= 16 * jnp.finfo(T.dtype).eps * jnp.abs(z).max(), direct, z)
     y, u = (
-        basis.by_name(basis.basic.z, basis.others.z),
+        basis.by_name(z, basis.others.z),
         -basis.by_name(jnp.zeros(m, T.dtype), basis.v)[n:],
     )
     residual = jnp.pad(own.A @ y[:n] + y[n:], (n, 0))
-    z = basis.basic.z - take(residual, basic) - T @ take(residual, others)
+    z = z - take(residual, basic) - T @ take(residual, others)
     v = own.costs - jnp.concatenate([u @ own.A, u])
     return basis._replace(basic=basis.basic._replace(z=z), v=take(v, others) - take(v, basic) @ T)
 
@@ -171,7 +174,9 @@ def crossover(task: Task, z: Array, u: Array, partition: Array) -> tuple[Outcome
     urgency = 1 / (1 + lengths) + (jnp.isinf(lower) & jnp.isinf(upper))
     # Of dependent rows, the last one open takes up their disagreement. It had best be a large one.
     size = jnp.abs(y[plan.columns :]) / positive_or(norm(y[plan.columns :]), 1)
-    openness = jnp.where(wanted[plan.columns :], _RELUCTANCE, 1 - size / 2) / jnp.sqrt(1 + pattern.matvec(ones[: plan.columns]))
+    openness = jnp.where(wanted[plan.columns :], _RELUCTANCE, 1 - size / 2) / jnp.sqrt(
+        1 + pattern.matvec(ones[: plan.columns])
+    )
     order = jnp.argsort(
         jnp.where(wanted, -urgency, jnp.where(lower < upper, prices, jnp.inf)), axis=0
     ).astype(jnp.uint32)

@@ -52,19 +52,19 @@ def _units(values: np.ndarray, rows: np.ndarray, cols: np.ndarray, m: int, n: in
 
 
 def shared_basis(
-    data: Data, basis: np.ndarray, dtype: np.dtype, as_words: bool = False
+    data: Data, basis: np.ndarray, dtype: np.dtype, rounded: bool = False
 ) -> SharedBasis | None:
     """None unless `basis`, in the public encoding, is one of this matrix.
 
     Args:
-        dtype: the precision in which the matrix will reach the solver.
-        as_words: store the tableau in pairs of 32-bit words, which JAX will not round.
+        dtype: the working precision.
+        rounded: JAX will round every operand to float32, so the tableau goes as 32-bit words.
     """
     m, n = data.equalities + data.inequalities, data.c.shape[-1]
     is_basic = basis == BASIC
     if not m or is_basic.sum() != m:
         return None
-    values, rows, cols = _entries(data, dtype)
+    values, rows, cols = _entries(data, np.dtype(np.float32) if rounded else dtype)
     if not np.isfinite(values).all():
         return None
     units, names = _units(values, rows, cols, m, n), np.argsort(~is_basic, kind="stable")
@@ -87,15 +87,17 @@ def shared_basis(
         return None
 
     def packed(T: np.ndarray) -> Any:
-        return T.view(np.uint32).reshape(*T.shape, 2) if as_words else T
+        if rounded and dtype == np.float64:
+            return T.view(np.uint32).reshape(*T.shape, 2)
+        return T.astype(dtype, copy=False)
 
     others = names[m:]
     return SharedBasis(
         by_rows=packed(by_rows),
         by_columns=packed(by_columns),
         leading=packed(by_rows[:n]),
-        units=units,
-        weights=1 + lengths,
+        units=units.astype(dtype),
+        weights=(1 + lengths).astype(dtype),
         names=names.astype(np.int32),
         places=places.astype(np.int32),
         at_upper=basis[others] == np.where(others < n, AT_UPPER, AT_LOWER),

@@ -33,7 +33,9 @@ def _unpacked(array: Array, dtype: Any) -> Array:
     )
 
 
-def _opening(task: Task, shared: SharedBasis, tableau: SharedTableau, resting: Array, costs: Array) -> tuple[Array, Array]:
+def _opening(
+    task: Task, shared: SharedBasis, tableau: SharedTableau, resting: Array, costs: Array
+) -> tuple[Array, Array]:
     """The basic values and the reduced costs on the shared basis.
 
     Each is one product with the tableau, and one more if its residual on the user's own matrix is
@@ -49,7 +51,9 @@ def _opening(task: Task, shared: SharedBasis, tableau: SharedTableau, resting: A
 
     def with_activity(first: Array) -> tuple[Array, Array]:
         """y, given the first basic values; and A x. Any other basic variable is a slack."""
-        y = stored(take(stored(join(first, jnp.zeros((m - len(first), 1), first.dtype), resting)), places))
+        y = stored(
+            take(stored(join(first, jnp.zeros((m - len(first), 1), first.dtype), resting)), places)
+        )
         return y, A.matvec(stored(y[:n] * unit[:n])) / unit[n:]
 
     def completed(y: Array, activity: Array) -> Array:
@@ -69,14 +73,24 @@ def _opening(task: Task, shared: SharedBasis, tableau: SharedTableau, resting: A
 
     v = take(costs, others) - tableau.by_columns @ take(costs, basic)
     u = stored(-take(jnp.pad(v, ((m, 0), (0, 0))), places[n:]) / unit[n:])
-    priced, terms = stored(costs - join(A.rmatvec(u), u) * unit), join(magnitudes.rmatvec(jnp.abs(u)), u * 0) * unit
+    priced, terms = (
+        stored(costs - join(A.rmatvec(u), u) * unit),
+        join(magnitudes.rmatvec(jnp.abs(u)), u * 0) * unit,
+    )
     unpriced = take(priced, basic)
-    return z, lax.cond(is_rough(unpriced, take(stored(terms), basic)), lambda: take(priced, others) - tableau.by_columns @ unpriced, lambda: v)
+    return z, lax.cond(
+        is_rough(unpriced, take(stored(terms), basic)),
+        lambda: take(priced, others) - tableau.by_columns @ unpriced,
+        lambda: v,
+    )
 
 
 def _refined(tableau: SharedTableau, start: Basis, end: Basis) -> Basis:
     def refine(_: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
-        z, v = stored(end.by_name(old[0], end.others.z)), stored(end.by_name(jnp.zeros_like(old[0]), old[1]))
+        z, v = (
+            stored(end.by_name(old[0], end.others.z)),
+            stored(end.by_name(jnp.zeros_like(old[0]), old[1])),
+        )
         moves = tuple(take(z, part.names) - part.z for part in (start.basic, start.others))
         prices = take(v, start.basic.names), take(v, start.others.names) - start.v
         dz, dv = tableau.corrections(end.tableau, moves, prices)  # type: ignore[arg-type]

@@ -62,7 +62,14 @@ class SharedTableau(NamedTuple):
         m, n = self.by_rows.shape
         columns, rows = (jnp.zeros((room + 1, size), self.by_rows.dtype) for size in (m, n))
         index = jnp.zeros(room + 1, jnp.uint32)
-        return Updates(columns=columns, rows=rows, leaving=index, entering=index, inverses=index.astype(rows.dtype), used=jnp.uint32(0))
+        return Updates(
+            columns=columns,
+            rows=rows,
+            leaving=index,
+            entering=index,
+            inverses=index.astype(rows.dtype),
+            used=jnp.uint32(0),
+        )
 
     def row(self, state: Updates, index: Array) -> Array:
         return _updated(self.by_rows, state.rows, state.columns, state.used, index)
@@ -74,7 +81,9 @@ class SharedTableau(NamedTuple):
         def marked(line: Array, index: Array) -> Array:
             return (jnp.arange(len(line), dtype=index.dtype) == index).astype(line.dtype)
 
-        column = jnp.where(pivot.inverse != 0, pivot.column - marked(pivot.column, pivot.leaving), 0)
+        column = jnp.where(
+            pivot.inverse != 0, pivot.column - marked(pivot.column, pivot.leaving), 0
+        )
         row = (pivot.row + marked(pivot.row, pivot.entering)) * pivot.inverse
         return Updates(
             columns=with_rows_at(state.columns, state.used, stored(column)[None]),
@@ -85,7 +94,9 @@ class SharedTableau(NamedTuple):
             used=state.used + pivot.happens,
         )
 
-    def corrections(self, state: Updates, moves: tuple[Array, Array], prices: tuple[Array, Array]) -> tuple[Array, Array]:
+    def corrections(
+        self, state: Updates, moves: tuple[Array, Array], prices: tuple[Array, Array]
+    ) -> tuple[Array, Array]:
         """What refines the basic values and the reduced costs, since the updates lose digits.
 
         `moves` and `prices` are how far z and v have come, on the first basis and on the rest. The
@@ -114,7 +125,9 @@ def _less(line: Array, lines: Array, weight_of: Callable[[Array], Array], count:
 
     def subtract(k: Array, line: Array) -> Array:
         weight = weight_of(k)  # in a sparse model, mostly zero
-        return count_up(k, k + (weight != 0), lambda k, line: line - weight * _row_at(lines, k), line)
+        return count_up(
+            k, k + (weight != 0), lambda k, line: line - weight * _row_at(lines, k), line
+        )
 
     return count_up(0, count, subtract, line)
 
@@ -138,7 +151,9 @@ class OwnTableau(NamedTuple):
     def pivoted(self, state: Array, pivot: Pivot) -> Array:
         """Row i becomes kept·T[i] − column[i]·row, which also serves the pivot's own."""
         row = stored(with_entry_at(pivot.row, pivot.entering, 1) * pivot.inverse)
-        column = stored(jnp.where(pivot.inverse != 0, with_entry_at(pivot.column, pivot.leaving, -1), 0))
+        column = stored(
+            jnp.where(pivot.inverse != 0, with_entry_at(pivot.column, pivot.leaving, -1), 0)
+        )
         m, n = (jnp.arange(size, dtype=jnp.uint32) for size in state.shape)
 
         def updated(old: Array, i: Array, weight: Array) -> Array:
@@ -149,7 +164,10 @@ class OwnTableau(NamedTuple):
 
         def update(i: Array, T: Array) -> Array:
             weight = entry_at(column, i)
-            return count_up(i, i + (weight != 0), lambda i, T: with_rows_at(T, i, stored(updated(rows_at(T, i), i, weight))),
+            return count_up(
+                i,
+                i + (weight != 0),
+                lambda i, T: with_rows_at(T, i, stored(updated(rows_at(T, i), i, weight))),
                 T,
             )
 

@@ -31,7 +31,8 @@ class Attempt(NamedTuple):
     modest: Any = False  # it starts from the origin, in units that ignore outliers
     capped: Any = False  # it iterates with huge costs cut down
     wary: Any = False  # it starts far out, and takes short steps
-    hasty: Any = False  # it ends as soon as its goal seems out of reach
+    hasty: Any = False  # it ends as soon as its goal seems out of reach, or it crawls
+    big_m: Any = False  # it starts with duals so large that it first seeks only feasibility
     damped: Any = True
 
 
@@ -53,6 +54,7 @@ def _may_have_ray(found: Findings) -> Array:
 
 _GIVEN = Attempt(_undecided, patience=2, hasty=True)
 _FRESH = Attempt(_undecided, patience=6, hasty=True)
+_BIG_M = Attempt(lambda found: _undecided(found) & found.crawled, patience=6, big_m=True)
 _FEASIBILITY = Attempt(_lacks_point, patience=12, seeks_point=True)
 _RECESSION = Attempt(_may_have_ray, patience=12, seeks_ray=True)
 _MODEST = Attempt(_undecided, patience=8, encores=60, modest=True, pivoted=True, damped=False)
@@ -98,9 +100,9 @@ def _with_pivoted_too(plan: Plan, *attempts: Attempt) -> list[Attempt]:
 
 
 def course_to_optimum(plan: Plan, finishes: bool) -> Course:
-    given, fresh, modest, last = (
+    given, fresh, big_m, modest, last = (
         attempt._replace(finishes=finishes, encores=attempt.encores if finishes else 0)
-        for attempt in (_GIVEN, _FRESH, _MODEST, _LAST)
+        for attempt in (_GIVEN, _FRESH, _BIG_M, _MODEST, _LAST)
     )
     modest = modest._replace(capped=True)
     if finishes and plan.pivoting_is_cheap:  # it is then worth making a passing answer sharp
@@ -108,19 +110,29 @@ def course_to_optimum(plan: Plan, finishes: bool) -> Course:
     elif finishes:
         modest = modest._replace(encores=_FRESH.encores)
     auxiliary = (_FEASIBILITY, _RECESSION)
-    attempts = (given, fresh, *auxiliary, modest, *_with_pivoted_too(plan, *auxiliary), last)
+    attempts = (
+        given,
+        fresh,
+        big_m,
+        *_with_pivoted_too(plan, big_m),
+        *auxiliary,
+        modest,
+        *_with_pivoted_too(plan, *auxiliary),
+        last,
+    )
     return Course(attempts, (*_LESSONS, findings.note_improving_ray))
 
 
 def course_to_centre(plan: Plan) -> Course:
     """With no interior, the forced variables are found and pinned, and the rest are centred."""
-    given, fresh, modest, last = (
-        attempt._replace(encores=0, damped=False) for attempt in (_GIVEN, _FRESH, _MODEST, _LAST)
+    given, fresh, big_m, modest, last = (
+        attempt._replace(encores=0, damped=False)
+        for attempt in (_GIVEN, _FRESH, _BIG_M, _MODEST, _LAST)
     )
     pinning = _FEASIBILITY._replace(wanted=_lacks_pins, finishes=True)
     pinned = fresh._replace(wanted=lambda found: _undecided(found) & found.feasible, hasty=False)
     attempts = (
-        *(given, fresh, pinning, pinned, _RECESSION),
+        *(given, fresh, big_m, *_with_pivoted_too(plan, big_m), pinning, pinned, _RECESSION),
         *_with_pivoted_too(plan, pinning),
         modest,
         *_with_pivoted_too(plan, _RECESSION),

@@ -24,6 +24,8 @@ _REFUTING = 1e3
 _KEPT_DUAL = 0.1
 # A flat ray stands out from the rest of the iterate only so far past the tolerance.
 _FLAT_MERIT = 1e-6
+# So many short steps show that the duals started far too small.
+CRAWLING = 20
 
 
 class Findings(NamedTuple):
@@ -43,13 +45,25 @@ class Findings(NamedTuple):
     has_flat_ray: Array
     has_no_ray: Array
     pins_known: Array
+    crawled: Array  # an attempt was given up for its short steps
 
 
 def nothing_found(z: Array, u: Array, columns: int, pins: Array | None) -> Findings:
     """`z` and `u` are zeros."""
     no, inf = jnp.zeros(z.shape[-1], bool), jnp.full(z.shape[-1], jnp.inf, z.dtype)
-    best = Answer(z, u, z, jnp.zeros_like(inf), jnp.stack([inf] * 3), no, no)
-    return Findings(best, z.astype(jnp.int8), inf, inf, u, z[:columns], pins, *[no] * 9)
+    best = Answer(
+        z=z, u=u, v=z, cost=jnp.zeros_like(inf), residuals=jnp.stack([inf] * 3), exact=no, vertex=no
+    )
+    nothing = Findings._make([no] * len(Findings._fields))
+    return nothing._replace(
+        best=best,
+        partition=z.astype(jnp.int8),
+        error=inf,
+        cheapest=inf,
+        farkas=u,
+        ray=z[:columns],
+        pins=pins,
+    )
 
 
 class Evidence(NamedTuple):
@@ -91,13 +105,13 @@ def note_answer(found: Findings, evidence: Evidence) -> Findings:
     nearest = own & better & ~exact & ~found.has_ray
     keep = sharp | jnp.where(passed, passing & better, passing | found_point | nearest)
     answer = Answer(
-        verdict.rows.z,
-        candidate.u,
-        verdict.v,
-        verdict.cost,
-        verdict.residuals,
-        exact & own,
-        sharp & candidate.independent,
+        z=verdict.rows.z,
+        u=candidate.u,
+        v=verdict.v,
+        cost=verdict.cost,
+        residuals=verdict.residuals,
+        exact=exact & own,
+        vertex=sharp & candidate.independent,
     )
     best, partition, error = select(
         keep,
@@ -117,12 +131,12 @@ def note_answer(found: Findings, evidence: Evidence) -> Findings:
         sharp=sharp,
         doubtful=found.doubtful | (own & (verdict.error <= 1) & ~passing),
         feasible=found.feasible | found_point,
+        crawled=found.crawled | (evidence.state.progress.short_steps >= CRAWLING),
     )
 
 
 def note_farkas_ray(found: Findings, evidence: Evidence) -> Findings:
-    _, scales, precision, _, b_shift = evidence.standard
-    form, u = evidence.standard.form, evidence.state.point.u
+    (form, scales, precision, _, b_shift, _), u = evidence.standard, evidence.state.point.u
     # A row with nothing left to move is skipped by the factor, so its ray never shows in u.
     stuck = form.A.absolute().matvec((~form.fixed).astype(u.dtype)) == 0
     stuck_off = jnp.where(stuck, evidence.verdict.rows.failing, 0)

@@ -16,7 +16,7 @@ from jaxlp._core.goals import Goal
 from jaxlp._core.loop import Parts, State
 from jaxlp._core.methods import BarrierNewton, Method, barrier_newton_step, corrected_step
 from jaxlp._core.newton import Newton, Step
-from jaxlp._core.progress import BROKEN, noted, residuals_at, with_strain
+from jaxlp._core.progress import BROKEN, noted, residuals_at, with_step_counted, with_strain
 from jaxlp._core.record import recording
 from jaxlp._core.system import SOFT, System, gram_solver
 from jaxlp._core.task import Task
@@ -26,10 +26,12 @@ from jaxlp._core.weights import (
     with_damping,
     with_proximal_cap,
     with_regularisation,
+    with_stiffening,
 )
 from jaxlp._factor.interface import Pivots
 from jaxlp._lanes.ops import update_where
 from jaxlp._tiers.careful.attempts import Attempt
+from jaxlp._tiers.careful.findings import CRAWLING
 from jaxlp.steps import StepRule
 
 # Errors below this share of the tolerance, or below so many roundings, are not worth reducing.
@@ -84,6 +86,7 @@ def careful_parts(task: Task, form: Form, attempt: Attempt, target: Any, anywher
         capped = with_proximal_cap(plain, form, unit, state.point, goal.product > 0)
         damped = attempt.damped & (state.residuals.errors[1] < _SEEMS_UNBOUNDED)
         strength = jnp.where(regularised(state), 1 / state.progress.relief, 0)
+        capped = with_stiffening(capped, unit, state.point, attempt.big_m * strength)
         return with_regularisation(
             with_damping(capped, scales, damped), scales, state.point, strength
         )
@@ -116,8 +119,9 @@ def careful_parts(task: Task, form: Form, attempt: Attempt, target: Any, anywher
         )
 
     def test(before: State, step: Step, after: State) -> State:
-        progress = noted(form, before, after, floors)
+        progress = with_step_counted(noted(form, before, after, floors), step, after)
         lost = after.running & attempt.hasty & goal.seems_out_of_reach(form, scales, after.point)
+        lost |= after.running & attempt.hasty & (progress.short_steps >= CRAWLING)
         progress = progress._replace(idle=jnp.where(lost, BROKEN, progress.idle))
         progress = with_strain(progress, before, step, after, regularised(before), negligible)
         progress = progress._replace(strained=progress.strained & attempt.damped)

@@ -40,6 +40,8 @@ from jaxlp._tiers.careful.safeguards import careful_parts
 _FINISH_MERIT, _STALLED_FINISH_MERIT = 1e-6, 1e-3
 # A cost of so many typical ones is as good as any larger.
 _FORBIDDING = 1e3
+# A thin feasible set can need duals so many times the costs.
+_BIG_M = 1e8
 
 
 class Opening(NamedTuple):
@@ -87,7 +89,13 @@ class CarefulTier:
         form = task.form.pinned(found.pins)
         linearisation = task.goal.linearisation(form, task.scales, partition, run.point)
         return Outcome(
-            run.status, run.nit, found.best, linearisation, found.farkas, found.ray, run.record
+            status=run.status,
+            nit=run.nit,
+            answer=found.best,
+            linearisation=linearisation,
+            farkas=found.farkas,
+            ray=found.ray,
+            record=run.record,
         )
 
     def _first(self, opening: Opening | None, record: Record | None) -> _Run:
@@ -106,17 +114,17 @@ class CarefulTier:
         pins = z.astype(jnp.int8) if self.course.has_pins else None
         found = nothing_found(z, u, form.A.plan.columns, pins)
         return _Run(
-            point,
-            nit,
-            progress,
-            record,
-            zero + starting,
-            starting,
-            finishing,
-            zero,
-            u,
-            found,
-            task.status,
+            point=point,
+            nit=nit,
+            progress=progress,
+            record=record,
+            attempt=zero + starting,
+            starting=starting,
+            finishing=finishing,
+            encores=zero,
+            b_shift=u,
+            found=found,
+            status=task.status,
         )
 
     def _round(self, state: Packed[_Run]) -> Packed[_Run]:
@@ -195,6 +203,8 @@ class CarefulTier:
         point = select(
             attempt.modest, modest, mehrotra_start(form, scales, fit.z, fit.u, attempt.wary)
         )
+        boost = jnp.where(attempt.big_m, _BIG_M, 1).astype(fit.z.dtype)
+        point = point._replace(duals=tuple(boost * dual for dual in point.duals))
         point = task.goal.only_where(~attempt.seeks_point & ~attempt.seeks_ray).started(form, point)
         point, progress = select(starting, (point, no_progress(point)), (run.point, run.progress))
         shift = reconciling_shift(form, scales, task.precision, fit.z)
@@ -233,22 +243,22 @@ class CarefulTier:
         task, course, exact = self.task, self.course, run.finishing
         attempt = course.at(run.attempt)
         standard = task.standard._replace(
-            form=task.form.pinned(run.found.pins), b_shift=run.b_shift
+            form=task.form.pinned(run.found.pins), b_shift=run.b_shift, graded=True
         )
         verdict = task.goal.judge(standard, candidate, run.point)
         state = State(run.point, None, run.nit, None, run.progress)  # type: ignore[arg-type]
         # A later attempt is a more accurate one, even where its errors look larger.
         supersedes = self.keeps_last | (run.found.passed & (run.encores == 0))
         evidence = Evidence(
-            standard,
-            state,
-            candidate,
-            verdict,
-            exact,
-            attempt.seeks_point,
-            attempt.seeks_ray,
-            attempt.capped,
-            supersedes,
+            standard=standard,
+            state=state,
+            candidate=candidate,
+            verdict=verdict,
+            exact=exact,
+            seeks_point=attempt.seeks_point,
+            seeks_ray=attempt.seeks_ray,
+            capped=attempt.capped,
+            supersedes=supersedes,
         )
         found = run.found
         for lesson in course.lessons:

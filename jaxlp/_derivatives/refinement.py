@@ -1,0 +1,85 @@
+"""Iterative refinement of Āᵀdu − curvature·dz = dual and Ā·dz = primal, on the true residuals."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlp._core.form import Constraints
+from jaxlp._core.system import Solve
+from jaxlp._lanes.ops import positive_or, select
+from jaxlp._lanes.reductions import anywhere, sums_and_peaks
+
+# Powers of eps: the error at which a solution is done, and at which it is still trusted.
+DONE, TRUSTED = 0.8, 0.7
+_MOST_PASSES = 6
+# Passes go on while each leaves less than this share of the error.
+_CONVERGING = 0.1
+# An equation with no terms of its own is judged by this share of what they could be.
+_EMPTY = 1e-3
+
+
+def with_reach(sizes: Array, unit: Array) -> Array:
+    """Each size, and a little of the largest: in the user's units or in these, if that is less."""
+    most, most_scaled = sums_and_peaks([], [sizes, sizes / positive_or(unit, jnp.inf)])
+    return sizes + _EMPTY * jnp.where(unit > 0, jnp.minimum(most, unit * most_scaled), 0)
+
+
+class Estimate(NamedTuple):
+    dz: Array
+    du: Array
+    primal_left: Array
+    dual_left: Array
+    error: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Refinement:
+    """Solves the system of one curvature, given a solver for weights that may be capped."""
+
+    A: Constraints
+    d: Array
+    curvature: Array
+    solve: Solve
+    # The passes that need not lower the error.
+    sure_passes: ClassVar[int] = 1
+
+    def error(self, new: Estimate, step: Array, primal: Array, dual: Array) -> Array:
+        """Of an estimate whose dz has just moved by `step`."""
+        raise NotImplementedError
+
+    def __call__(self, primal: Array, dual: Array) -> tuple[Array, Array, Array]:
+        """dz, du and their error."""
+        A, done = self.A, float(jnp.finfo(dual.dtype).eps) ** DONE
+
+        def improve(state: tuple[Estimate, Array, int]) -> tuple[Estimate, Array, int]:
+            old, unfinished, passes = state
+            z_step, u_step = self.solve(old.primal_left, old.dual_left)
+            dz, du = old.dz + z_step, old.du + u_step
+            pull = jnp.where(self.d > 0, dual - A.rmatvec(du) + self.curvature * dz, 0)
+            new = Estimate(dz, du, primal - A.matvec(dz), pull, old.error)
+            error = self.error(new, z_step, primal, dual)
+            converging = (error > done) & (
+                (error < _CONVERGING * old.error) | (passes < self.sure_passes)
+            )
+            return (
+                select(unfinished, new._replace(error=error), old),
+                unfinished & converging,
+                passes + 1,
+            )
+
+        wanted = anywhere(primal != 0) | anywhere((dual != 0) & (self.d > 0))
+        first = Estimate(
+            dz=jnp.zeros_like(dual),
+            du=jnp.zeros_like(primal),
+            primal_left=primal,
+            dual_left=jnp.where(self.d > 0, dual, 0),
+            error=jnp.zeros(len(wanted), dual.dtype),
+        )
+        found, _, _ = lax.while_loop(
+            lambda s: s[1].any() & (s[2] < _MOST_PASSES), improve, (first, wanted, 0)
+        )
+        return found.dz, found.du, found.error
