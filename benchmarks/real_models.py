@@ -18,11 +18,12 @@ _HIGHS_INSTANCES, _PIQP_INSTANCES = 128, 32
 _WARMING_CALLS = 3  # whatever runs often is compiled again, with the optimiser
 
 
-def microseconds(batch: Batch, rounds: int) -> dict[str, float]:
+def microseconds(batch: Batch, right: np.ndarray, rounds: int) -> dict[str, float]:
     """For one LP. A solver that gets any objective wrong takes for ever."""
-    right, few = solvers.with_highs(batch, "dual")(), batch.head(_HIGHS_INSTANCES)
+    few = batch.head(_HIGHS_INSTANCES)
     runs = {
         "jaxlp": solvers.with_eager_jaxlp(batch),
+        "jaxlp unshared": solvers.with_eager_jaxlp(batch, share_basis=False),
         "primal": solvers.with_highs(few, "primal"),
         "dual": solvers.with_highs(few, "dual"),
         "PIQP": solvers.with_piqp(batch.head(_PIQP_INSTANCES), sparse=True),
@@ -39,6 +40,12 @@ def microseconds(batch: Batch, rounds: int) -> dict[str, float]:
     return {"HiGHS": min(times.pop("primal"), times.pop("dual"))} | times
 
 
+def share_left(batch: Batch, right: np.ndarray) -> float:
+    """Of the feasible instances, by the quick tier."""
+    found = solvers.with_eager_jaxlp(batch, share_basis=False, careful=False)()
+    return float(np.mean(~np.isclose(found, right, rtol=1e-6, atol=1e-6)[np.isfinite(right)]))
+
+
 def geometric_mean(ratios: Iterable[float]) -> float:
     finite = [ratio for ratio in ratios if np.isfinite(ratio)]
     return float(np.prod(finite) ** (1 / len(finite))) if finite else np.nan
@@ -52,18 +59,31 @@ def main() -> None:
     restart_on_cores(1)
     jax.config.update("jax_enable_x64", True)
     leads: dict[str, float] = {}
+    over_piqp: list[float] = []
 
     def rows() -> Iterator[list[Any]]:
         for name, batch in workloads.available(args.workloads, args.data):
-            times = microseconds(batch, args.rounds)
+            right = solvers.with_highs(batch, "dual")()
+            times = microseconds(batch, right, args.rounds)
+            over_piqp.append(times["PIQP"] / times["jaxlp unshared"])
             leads[name] = min(times["HiGHS"], times["PIQP"]) / times["jaxlp"]
-            shown = (times[solver] for solver in ("jaxlp", "HiGHS", "PIQP"))
+            shown = (times[solver] for solver in ("jaxlp", "jaxlp unshared", "HiGHS", "PIQP"))
             cells = (figure(time) if np.isfinite(time) else "wrong" for time in shown)
-            yield [name, "{}×{}".format(*batch.shape), len(batch), *cells, f"{leads[name]:.2g}×"]
+            ratios = (f"{r:.2g}×" if np.isfinite(r) else "–" for r in (leads[name], over_piqp[-1]))
+            left = f"{share_left(batch, right):.1%}"
+            yield [name, "{}×{}".format(*batch.shape), len(batch), *cells, *ratios, left]
             jax.clear_caches()
 
-    print_table(["workload", "size", "batch", "jaxlp", "HiGHS", "PIQP", "lead"], rows())
-    print(f"\nthe geometric mean of the lead is {geometric_mean(leads.values()):.2f}")
+    solved = ["jaxlp", "unshared", "HiGHS", "PIQP", "lead", "unshared over PIQP", "left"]
+    print_table(["workload", "size", "batch", *solved], rows())
+    means = {
+        "the lead": leads.values(),
+        "the lead on scenarios": [leads[name] for name in leads if name in workloads.SCENARIOS],
+        "unshared over PIQP": over_piqp,
+    }
+    print()
+    for name, ratios in means.items():
+        print(f"the geometric mean of {name} is {geometric_mean(ratios):.2f}")
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from jax.test_util import check_grads
 
 import jaxlp
 from jaxlp.cvxpy import Solver, layer
-from jaxlp.cvxpy._program import Program
+from jaxlp.cvxpy._program import Library, Program
 
 
 # The seventh needs the package sdpap.
@@ -37,6 +37,8 @@ def test_the_layer_against_highs_and_finite_differences(model):
         np.testing.assert_allclose(value, dense(variable.value), atol=1e-8, strict=True)
 
     def outputs(*values):
+        values = [(v + v.T) / 2 if p.attributes["symmetric"] else v for p, v in zip(parameters, values, strict=True)]
+        values = [v * np.eye(len(v)) if p.attributes["diag"] else v for p, v in zip(parameters, values, strict=True)]
         return (result := run(*values)).variables, result.fun
 
     check_grads(outputs, values, order=1, modes=["rev"], eps=1e-6)
@@ -55,9 +57,9 @@ def test_jit_vmap_and_smoothing_with_no_callback():
 
 def test_bounds_stay_bounds_and_sparsity_static():
     problem, parameters, variables = transport(np.random.default_rng(0))
-    arguments = Program(problem, parameters, variables).arguments(
-        [p.value for p in parameters], lambda M, v: M @ v, float
-    )
+    library = Library(np, np.dtype(float), lambda M, v: M @ v, np.asarray, np.asarray, None)
+    values = [p.value for p in parameters]
+    arguments = Program(problem, parameters, variables).arguments(values, library)
     lp = jaxlp.LP(**arguments)
     assert not lp.lower.any() and (lp.A_eq.nnz, lp.A_ub.nnz) == (12, 12)
 

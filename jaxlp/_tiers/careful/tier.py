@@ -245,7 +245,12 @@ class CarefulTier:
         standard = task.standard._replace(
             form=task.form.pinned(run.found.pins), b_shift=run.b_shift, graded=True
         )
-        verdict = task.goal.judge(standard, candidate, run.point)
+        verdict, plan = task.goal.judge(standard, candidate, run.point), task.form.A.plan
+        if plan.pivoting_is_cheap and any(step.pivoted for step in course.attempts):
+            # The Gram factor takes an ill-conditioned basis for a tie.
+            may_be_basis = (candidate.partition == 0).sum(axis=0) == plan.rows
+            unsure = may_be_basis & ~candidate.independent & ~attempt.pivoted
+            verdict = verdict._replace(sharp=verdict.sharp & ~unsure)
         state = State(run.point, None, run.nit, None, run.progress)  # type: ignore[arg-type]
         # A later attempt is a more accurate one, even where its errors look larger.
         supersedes = self.keeps_last | (run.found.passed & (run.encores == 0))
