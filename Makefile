@@ -2,13 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-newest lint benchmark
 
 demo: $(VENV)/has-core
 	$(BIN)/jaxlp demo
 
 test: $(VENV)/has-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+# What rests on JAX's less stable hooks, with the JAX that PYTHON installs.
+test-newest:
+	$(PYTHON) -m venv build/newest
+	build/newest/bin/python -m pip install -q -U . pytest pytest-timeout pytest-xdist chex highspy flatbuffers
+	build/newest/bin/pytest -q -n 2 --dist worksteal tests/test_transformations.py tests/test_compilation.py
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

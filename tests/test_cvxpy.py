@@ -37,8 +37,14 @@ def test_the_layer_against_highs_and_finite_differences(model):
         np.testing.assert_allclose(value, dense(variable.value), atol=1e-8, strict=True)
 
     def outputs(*values):
-        values = [(v + v.T) / 2 if p.attributes["symmetric"] else v for p, v in zip(parameters, values, strict=True)]
-        values = [v * np.eye(len(v)) if p.attributes["diag"] else v for p, v in zip(parameters, values, strict=True)]
+        values = [
+            (v + v.T) / 2 if p.attributes["symmetric"] else v
+            for p, v in zip(parameters, values, strict=True)
+        ]
+        values = [
+            v * np.eye(len(v)) if p.attributes["diag"] else v
+            for p, v in zip(parameters, values, strict=True)
+        ]
         return (result := run(*values)).variables, result.fun
 
     check_grads(outputs, values, order=1, modes=["rev"], eps=1e-6)

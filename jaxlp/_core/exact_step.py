@@ -81,19 +81,22 @@ def row_data(form: Form, partition: Array) -> Array:
 
 
 def projection_weights(
-    form: Form, scales: Scales, partition: Array, leeway: Any, exact: Any
+    form: Form, scales: Scales, partition: Array, relaxation: Any, exact: Any
 ) -> tuple[Array, Array]:
-    """The weights d, and the rows' give.
+    """The weights d, and the rows' elasticity.
 
     Where dependent rows disagree, each takes a share of that in proportion to its data, if there
-    is `leeway`. By columns, an `exact` step is a least-squares fit to the rows that bind.
+    is `relaxation`. By columns, an `exact` step is a least-squares fit to the rows that bind.
     """
     data = scales.row * row_data(form, partition)
-    give = leeway * data / positive_or(norm(data), 1) / scales.row**2
+    elasticity = relaxation * data / positive_or(norm(data), 1) / scales.row**2
     d = scales.column**2
     if form.A.plan.by_columns:
-        d, give = jnp.where(exact, jnp.inf, d), jnp.where(exact, 1 / scales.row**2, give)
-    return jnp.where(partition == 0, d, 0), give
+        d, elasticity = (
+            jnp.where(exact, jnp.inf, d),
+            jnp.where(exact, 1 / scales.row**2, elasticity),
+        )
+    return jnp.where(partition == 0, d, 0), elasticity
 
 
 def probe_vector(size: int, dtype: Any) -> np.ndarray:

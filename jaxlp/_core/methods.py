@@ -18,9 +18,9 @@ from jaxlp._lanes.ops import positive_or, spread, update_where
 from jaxlp._lanes.reductions import norm
 from jaxlp.steps import StepInfo, StepRule
 
-# A step that would reach the boundary is cut to this share of the way; a wary one always is.
+# A conservative step, or one that would reach the boundary, is cut to this share of the way.
 _SHARE, _WARY_SHARE = 0.99, 0.9
-# A wary corrector aims at no less than this share of the present gap.
+# A conservative corrector aims at no less than this share of the present gap.
 _WARY_CENTRING = 0.1
 # The second-order term describes a full step. It is trusted in full after a third of one.
 _TRUSTED_STEP = 1 / 3
@@ -36,12 +36,12 @@ def _lengths(rule: StepRule, info: StepInfo) -> tuple[Array, Array]:
     return jax.vmap(apply, in_axes=-1)(*spread((rule, info), len(info.gap)))
 
 
-def corrected_step(newton: Newton, rule: StepRule, *, final: Any, wary: Any) -> Step:
+def corrected_step(newton: Newton, rule: StepRule, *, final: Any, conservative: Any) -> Step:
     """The paper's direction as a predictor, and Mehrotra's corrector on the same factor.
 
     Args:
         final: the value at which the products should end.
-        wary: the lanes that keep far from the boundary, at the price of more steps.
+        conservative: the lanes that keep far from the boundary, at the price of more steps.
     """
     count = newton.form.side_count
 
@@ -51,9 +51,9 @@ def corrected_step(newton: Newton, rule: StepRule, *, final: Any, wary: Any) -> 
         # Centre the less, the more of the gap the predictor would close.
         excess = jnp.maximum(info.gap / count - final, 0)
         left = jnp.clip((info.next_gap(alpha, tau) / count - final) / positive_or(excess, 1), 0, 1)
-        target = final + excess * jnp.maximum(left**3, wary * _WARY_CENTRING)
+        target = final + excess * jnp.maximum(left**3, conservative * _WARY_CENTRING)
         trust = jnp.where(
-            wary, alpha * tau, jnp.minimum(jnp.minimum(alpha, tau) / _TRUSTED_STEP, 1)
+            conservative, alpha * tau, jnp.minimum(jnp.minimum(alpha, tau) / _TRUSTED_STEP, 1)
         )
         # For a product far below its target, the second-order term could aim it below zero.
         return tuple(
@@ -63,7 +63,7 @@ def corrected_step(newton: Newton, rule: StepRule, *, final: Any, wary: Any) -> 
 
     def inside(step: Array, limit: Array) -> Array:
         step = jnp.where(step < limit, step, _SHARE * limit)
-        return jnp.minimum(jnp.where(wary, jnp.minimum(step, _WARY_SHARE * limit), step), 1)
+        return jnp.minimum(jnp.where(conservative, jnp.minimum(step, _WARY_SHARE * limit), step), 1)
 
     predictor, (move, info) = newton.twice(tuple(final - p for p in newton.products), correct)
     alpha, tau = _lengths(rule, info)

@@ -11,10 +11,10 @@ from jaxlp._core.scaling import Scales
 from jaxlp._core.verify import Precision
 from jaxlp._lanes.reductions import sums_and_peaks
 
-# The give of the heaviest row. It must dwarf the factor's shift, which is even across the rows.
-LEEWAY = 1e-9
+# The heaviest row's elasticity. It must dwarf the factor's shift, which is even across the rows.
+RELAXATION = 1e-9
 # The same in an exact step, which has one pass to outgrow the error that it brings.
-EXACT_LEEWAY = 1e-12
+EXACT_RELAXATION = 1e-12
 # A row's own data may move by so many tolerances.
 _MOST_MOVE = 10.0
 # Rows without data get a trace of the disagreement too, of up to so many tolerances.

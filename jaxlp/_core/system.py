@@ -17,10 +17,10 @@ from jaxlp._lanes.ops import join, positive_or, spread, tracing_wide
 # (primal, dual) ↦ (dz, du). One side may be None, for zero.
 Solve = Callable[[Any, Any], tuple[Array, Array]]
 
-# By columns, a row with no slack to move is held by a penalty. Its give is eps to one of these
-# powers. The softer keeps the factor better conditioned, and leaves more to refinement.
+# By columns, a row with no slack to move is held by a penalty. It is elastic by eps to one of
+# these powers. The softer keeps the factor better conditioned, and leaves more to refinement.
 STIFF, SOFT = 0.5, 0.2
-# In W, a row gives so many roundings of its entry on the Gram matrix's diagonal: more in an
+# The dual regularisation of W, in roundings of the Gram matrix's diagonal: more in an
 # iteration, whose weights are far apart, than in a projection.
 ITERATING, PROJECTING = 256, 8
 
@@ -50,19 +50,19 @@ def gram_solver(
     d: Array,
     pivots: Pivots,
     *,
-    give: Array | None = None,
+    elasticity: Array | None = None,
     penalty: float | None = STIFF,
     passes: int = 2,
 ) -> Solve:
     """A weight of zero holds its variable still.
 
     Args:
-        give: the weight of a further slack, left out of dz, on each row that has none to move.
-        penalty: `STIFF` or `SOFT`, or None if every row is sure to have a slack or some give.
+        elasticity: the weight of a further slack, left out of dz, on a row with none to move.
+        penalty: `STIFF` or `SOFT`, or None if every row is sure to have a slack or some elasticity.
         passes: by columns, the first loses du to cancellation in the stiff rows.
     """
     slack = A.on_rows(d)
-    e = slack if give is None else positive_or(slack, give)
+    e = slack if elasticity is None else positive_or(slack, elasticity)
     if A.plan.by_columns:
         return _by_columns(A, d, e, pivots, penalty, passes)
     solve_gram = A.A.factor(d[: A.plan.columns], e, pivots)
@@ -78,11 +78,11 @@ def gram_solver(
 
 
 def augmented_solver(
-    A: Constraints, d: Array, shift: int, give: Array | None = None
+    A: Constraints, d: Array, shift: int, elasticity: Array | None = None
 ) -> Solve | None:
     """As `gram_solver`, by the paper's W; or None if that costs more.
 
-    Each row gives as much as a shift of the Gram matrix would let it. W is then quasi-definite, and
+    Each row is regularised as a shift of the Gram matrix would be. W is then quasi-definite, and
     has a factor in any order.
     """
     n, limits = A.plan.columns, jnp.finfo(d.dtype)
@@ -90,7 +90,7 @@ def augmented_solver(
     if structure is None:
         return None
     slack, squares = A.on_rows(d), A.A.map_entries(jnp.square)
-    e = slack if give is None else positive_or(slack, give)
+    e = slack if elasticity is None else positive_or(slack, elasticity)
     e += shift * limits.eps * squares.matvec(d[:n])
     assert isinstance(A.A, SparseGram)
     solve_w = A.A.factor_augmented(structure, 1 / d[:n], e)

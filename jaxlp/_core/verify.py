@@ -67,7 +67,7 @@ class Rows(NamedTuple):
     relative: Array
     error: Array
     sharp: Array
-    blind: Array  # z is so large that rounding could hide an infeasibility
+    inconclusive: Array  # z is so large that rounding could hide an infeasibility
 
 
 class Verdict(NamedTuple):
@@ -269,4 +269,4 @@ def judge_centre(
     dual = worst / (1 + size)
     error = _worst(rows.error, error, dual / tol, gap / tol, local_dual, local_primal)
     residuals = jnp.stack(jnp.broadcast_arrays(rows.relative, dual, gap))
-    return Verdict(rows, v, cost, residuals, error, (error <= 1) & ~rows.blind)
+    return Verdict(rows, v, cost, residuals, error, (error <= 1) & ~rows.inconclusive)

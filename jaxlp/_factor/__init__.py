@@ -1,1 +1,1 @@
-"""Gram back ends: products with a matrix A, and solves with A·D(d)·Aᵀ + D(e)."""
+"""Products with a matrix A, and factors of its Gram matrix A·D(d)·Aᵀ + D(e) or of the paper's W."""

@@ -170,11 +170,11 @@ class SolveKernel:
         method = task.controls.method
         unaided = self.init_is_start and isinstance(method, BarrierNewton)
         if self.smoothed:
-            course = attempts.course_to_centre(self.plan)
+            strategy = attempts.strategy_to_centre(self.plan)
         elif unaided:
-            course = attempts.course_unaided(method.finish)
+            strategy = attempts.strategy_unaided(method.finish)
         else:
-            course = attempts.course_to_optimum(self.plan, method.finish)
+            strategy = attempts.strategy_to_optimum(self.plan, method.finish)
         opening = (
             self._resumed(task, results.solution)
             if self.has_quick_tier
@@ -184,7 +184,7 @@ class SolveKernel:
             lambda s: jnp.zeros((*s.shape, task.lanes), s.dtype), self._record_shapes(self.dtype)
         )
         return self._result(
-            task, CarefulTier(task, course, self.anywhere, unaided).solve(opening, record)
+            task, CarefulTier(task, strategy, self.anywhere, unaided).solve(opening, record)
         )
 
     def _task(self, operands: Operands, lanes: int, wide: bool, thorough: bool) -> Task:

@@ -173,7 +173,10 @@ def from_shared_basis(task: Task, shared: SharedBasis, room: int) -> Outcome:
             & (task.controls.max_iters > 0)
         )
 
-    no, feasible = jnp.zeros(task.lanes, bool), (verdict.rows.error <= 1) & ~verdict.rows.blind
+    no, feasible = (
+        jnp.zeros(task.lanes, bool),
+        (verdict.rows.error <= 1) & ~verdict.rows.inconclusive,
+    )
     farkas, is_infeasible = update_where(
         claims(Status.INFEASIBLE),
         lambda: plain_farkas_ray(form, scales, precision, -outcome.answer.u),

@@ -17,21 +17,21 @@ from jaxlp._core.progress import BROKEN
 from jaxlp._factor.plan import Plan
 from jaxlp._lanes.ops import total
 from jaxlp._tiers.careful import findings
-from jaxlp._tiers.careful.findings import Findings, Lesson
+from jaxlp._tiers.careful.findings import Check, Findings
 
 
 class Attempt(NamedTuple):
     wanted: Callable[[Findings], Any] | None
     patience: Any  # the idle iterations that end it
-    encores: Any = 3  # the reviews after its first pass, in which to become sharp
+    refinements: Any = 3  # the reviews after its first pass, in which to become sharp
     seeks_point: Any = False
     seeks_ray: Any = False
     finishes: Any = False  # it tries the exact step
     pivoted: Any = False
-    modest: Any = False  # it starts from the origin, in units that ignore outliers
+    from_origin: Any = False  # it starts from the origin, in units that ignore outliers
     capped: Any = False  # it iterates with huge costs cut down
-    wary: Any = False  # it starts far out, and takes short steps
-    hasty: Any = False  # it ends as soon as its goal seems out of reach, or it crawls
+    conservative: Any = False  # it starts far out, and takes short steps
+    quits_early: Any = False  # it ends as soon as its goal seems out of reach, or it crawls
     big_m: Any = False  # it starts with duals so large that it first seeks only feasibility
     damped: Any = True
 
@@ -52,21 +52,25 @@ def _may_have_ray(found: Findings) -> Array:
     return _undecided(found) & found.feasible & ~found.has_no_ray
 
 
-_GIVEN = Attempt(_undecided, patience=2, hasty=True)
-_FRESH = Attempt(_undecided, patience=6, hasty=True)
+_GIVEN = Attempt(_undecided, patience=2, quits_early=True)
+_FRESH = Attempt(_undecided, patience=6, quits_early=True)
 _BIG_M = Attempt(lambda found: _undecided(found) & found.crawled, patience=6, big_m=True)
-_FEASIBILITY = Attempt(_lacks_point, patience=12, seeks_point=True)
+_PHASE_ONE = Attempt(_lacks_point, patience=12, seeks_point=True)
 _RECESSION = Attempt(_may_have_ray, patience=12, seeks_ray=True)
-_MODEST = Attempt(_undecided, patience=8, encores=60, modest=True, pivoted=True, damped=False)
-_LAST = Attempt(lambda found: ~found.passed, patience=25, wary=True, pivoted=True, damped=False)
+_FROM_ORIGIN = Attempt(
+    _undecided, patience=8, refinements=60, from_origin=True, pivoted=True, damped=False
+)
+_LAST = Attempt(
+    lambda found: ~found.passed, patience=25, conservative=True, pivoted=True, damped=False
+)
 
 
 @dataclasses.dataclass(frozen=True)
-class Course:
-    """The attempts for one kind of solve, and what is learnt after each stretch of one."""
+class Strategy:
+    """The attempts for one kind of solve, and the checks after each stretch of one."""
 
     attempts: Sequence[Attempt]
-    lessons: Sequence[Lesson]
+    checks: Sequence[Check]
     has_pins: bool = False
 
     def at(self, index: Array) -> Attempt:
@@ -92,63 +96,65 @@ class Course:
         return chosen
 
 
-_LESSONS = (findings.note_answer, findings.note_farkas_ray)
+_CHECKS = (findings.note_answer, findings.note_farkas_ray)
 
 
 def _with_pivoted_too(plan: Plan, *attempts: Attempt) -> list[Attempt]:
     return [attempt._replace(pivoted=True) for attempt in attempts] if plan.can_pivot else []
 
 
-def course_to_optimum(plan: Plan, finishes: bool) -> Course:
-    given, fresh, big_m, modest, last = (
-        attempt._replace(finishes=finishes, encores=attempt.encores if finishes else 0)
-        for attempt in (_GIVEN, _FRESH, _BIG_M, _MODEST, _LAST)
+def strategy_to_optimum(plan: Plan, finishes: bool) -> Strategy:
+    given, fresh, big_m, from_origin, last = (
+        attempt._replace(finishes=finishes, refinements=attempt.refinements if finishes else 0)
+        for attempt in (_GIVEN, _FRESH, _BIG_M, _FROM_ORIGIN, _LAST)
     )
-    modest = modest._replace(capped=True)
+    from_origin = from_origin._replace(capped=True)
     if finishes and plan.pivoting_is_cheap:  # it is then worth making a passing answer sharp
-        modest = modest._replace(wanted=lambda found: found.passed | _undecided(found))
+        from_origin = from_origin._replace(wanted=lambda found: found.passed | _undecided(found))
     elif finishes:
-        modest = modest._replace(encores=_FRESH.encores)
-    auxiliary = (_FEASIBILITY, _RECESSION)
+        from_origin = from_origin._replace(refinements=_FRESH.refinements)
+    auxiliary = (_PHASE_ONE, _RECESSION)
     attempts = (
         given,
         fresh,
         big_m,
         *_with_pivoted_too(plan, big_m),
         *auxiliary,
-        modest,
+        from_origin,
         *_with_pivoted_too(plan, *auxiliary),
         last,
     )
-    return Course(attempts, (*_LESSONS, findings.note_improving_ray))
+    return Strategy(attempts, (*_CHECKS, findings.note_improving_ray))
 
 
-def course_to_centre(plan: Plan) -> Course:
+def strategy_to_centre(plan: Plan) -> Strategy:
     """With no interior, the forced variables are found and pinned, and the rest are centred."""
-    given, fresh, big_m, modest, last = (
-        attempt._replace(encores=0, damped=False)
-        for attempt in (_GIVEN, _FRESH, _BIG_M, _MODEST, _LAST)
+    given, fresh, big_m, from_origin, last = (
+        attempt._replace(refinements=0, damped=False)
+        for attempt in (_GIVEN, _FRESH, _BIG_M, _FROM_ORIGIN, _LAST)
     )
-    pinning = _FEASIBILITY._replace(wanted=_lacks_pins, finishes=True)
-    pinned = fresh._replace(wanted=lambda found: _undecided(found) & found.feasible, hasty=False)
+    pinning = _PHASE_ONE._replace(wanted=_lacks_pins, finishes=True)
+    pinned = fresh._replace(
+        wanted=lambda found: _undecided(found) & found.feasible, quits_early=False
+    )
     attempts = (
         *(given, fresh, big_m, *_with_pivoted_too(plan, big_m), pinning, pinned, _RECESSION),
         *_with_pivoted_too(plan, pinning),
-        modest,
+        from_origin,
         *_with_pivoted_too(plan, _RECESSION),
         last,
     )
-    lessons = (*_LESSONS, findings.note_any_ray, findings.note_forced_sides)
-    return Course(attempts, lessons, has_pins=True)
+    checks = (*_CHECKS, findings.note_any_ray, findings.note_forced_sides)
+    return Strategy(attempts, checks, has_pins=True)
 
 
-def course_unaided(finishes: bool) -> Course:
+def strategy_unaided(finishes: bool) -> Strategy:
     """The paper's method from the user's own start is never restarted, and never damped."""
     only = Attempt(
         lambda found: ~found.passed,
         BROKEN,
-        _FRESH.encores * finishes,
+        _FRESH.refinements * finishes,
         finishes=finishes,
         damped=False,
     )
-    return Course((only,), (*_LESSONS, findings.note_improving_ray))
+    return Strategy((only,), (*_CHECKS, findings.note_improving_ray))

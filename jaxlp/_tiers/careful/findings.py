@@ -81,13 +81,13 @@ class Evidence(NamedTuple):
 
     def passes(self, found: Findings) -> Array:
         own = ~self.seeks_point & ~self.seeks_ray
-        return own & (self.verdict.error <= 1) & (found.feasible | ~self.verdict.rows.blind)
+        return own & (self.verdict.error <= 1) & (found.feasible | ~self.verdict.rows.inconclusive)
 
     def is_feasible(self) -> Array:
-        return (self.verdict.rows.error <= 1) & ~self.verdict.rows.blind
+        return (self.verdict.rows.error <= 1) & ~self.verdict.rows.inconclusive
 
 
-Lesson = Callable[[Findings, Evidence], Findings]
+Check = Callable[[Findings, Evidence], Findings]
 
 
 def note_answer(found: Findings, evidence: Evidence) -> Findings:

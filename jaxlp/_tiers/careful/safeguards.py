@@ -47,7 +47,7 @@ _IDLE_BEFORE_REVIEW = 2
 def _method(
     method: Method, attempt: Attempt, goal: Goal, anywhere: bool
 ) -> Callable[[Newton, StepRule], Step]:
-    corrected = partial(corrected_step, final=goal.product, wary=attempt.wary)
+    corrected = partial(corrected_step, final=goal.product, conservative=attempt.conservative)
     if not isinstance(method, BarrierNewton):
         return corrected
     own = partial(barrier_newton_step, lam=method.lam, anywhere=anywhere)
@@ -76,10 +76,10 @@ def careful_parts(task: Task, form: Form, attempt: Attempt, target: Any, anywher
         attempt.finishes & (pivoted | auxiliary), precision.eps**3, negligible
     )
     floors = jnp.stack(jnp.broadcast_arrays(negligible, negligible, negligible_gap))
-    unit = jnp.where(attempt.modest, scales.trusted_z(), scales.z_unit())
+    unit = jnp.where(attempt.from_origin, scales.trusted_z(), scales.z_unit())
 
     def regularised(state: State) -> Array:
-        return ~pivoted & (state.progress.strained | attempt.modest)
+        return ~pivoted & (state.progress.strained | attempt.from_origin)
 
     def weights(state: State) -> Weights:
         plain = plain_weights(form, scales, state.point, state.residuals.gap)
@@ -120,8 +120,10 @@ def careful_parts(task: Task, form: Form, attempt: Attempt, target: Any, anywher
 
     def test(before: State, step: Step, after: State) -> State:
         progress = with_step_counted(noted(form, before, after, floors), step, after)
-        lost = after.running & attempt.hasty & goal.seems_out_of_reach(form, scales, after.point)
-        lost |= after.running & attempt.hasty & (progress.short_steps >= CRAWLING)
+        lost = (
+            after.running & attempt.quits_early & goal.seems_out_of_reach(form, scales, after.point)
+        )
+        lost |= after.running & attempt.quits_early & (progress.short_steps >= CRAWLING)
         progress = progress._replace(idle=jnp.where(lost, BROKEN, progress.idle))
         progress = with_strain(progress, before, step, after, regularised(before), negligible)
         progress = progress._replace(strained=progress.strained & attempt.damped)

@@ -24,7 +24,7 @@ from jaxlp._core.exact_step import (
 from jaxlp._core.form import Form, Point
 from jaxlp._core.loop import State, iterate
 from jaxlp._core.progress import BROKEN, Progress, no_progress
-from jaxlp._core.reconcile import EXACT_LEEWAY, LEEWAY, reconciling_shift
+from jaxlp._core.reconcile import EXACT_RELAXATION, RELAXATION, reconciling_shift
 from jaxlp._core.record import Record, write_exact_step, write_point
 from jaxlp._core.start import centred_start, mehrotra_start
 from jaxlp._core.system import System, gram_solver
@@ -32,7 +32,7 @@ from jaxlp._core.task import DEFERRED, PENDING, Outcome, Task
 from jaxlp._factor.interface import Pivots
 from jaxlp._lanes.ops import select, spread
 from jaxlp._lanes.packing import Packed, computed_if, packed
-from jaxlp._tiers.careful.attempts import Attempt, Course
+from jaxlp._tiers.careful.attempts import Attempt, Strategy
 from jaxlp._tiers.careful.findings import Evidence, Findings, nothing_found, status_of
 from jaxlp._tiers.careful.safeguards import careful_parts
 
@@ -58,10 +58,10 @@ class _Run(NamedTuple):
     nit: Array
     progress: Progress
     record: Record | None
-    attempt: Array  # an index into the course
+    attempt: Array  # an index into the strategy
     starting: Array  # the attempt has yet to start
     finishing: Array  # the exact step is to be tried
-    encores: Array  # reviews since this attempt first passed
+    refinements: Array  # reviews since this attempt first passed
     b_shift: Array
     found: Findings
     status: Array
@@ -74,7 +74,7 @@ class _Run(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class CarefulTier:
     task: Task
-    course: Course
+    strategy: Strategy
     anywhere: bool  # iterates may leave the orthant
     keeps_last: bool  # the last iterate is the answer, and not the best
 
@@ -111,7 +111,7 @@ class CarefulTier:
         if opening is not None:
             record = write_point(record, zero, ~no, form, point)
         starting = ~iterates & ~finishing
-        pins = z.astype(jnp.int8) if self.course.has_pins else None
+        pins = z.astype(jnp.int8) if self.strategy.has_pins else None
         found = nothing_found(z, u, form.A.plan.columns, pins)
         return _Run(
             point=point,
@@ -121,7 +121,7 @@ class CarefulTier:
             attempt=zero + starting,
             starting=starting,
             finishing=finishing,
-            encores=zero,
+            refinements=zero,
             b_shift=u,
             found=found,
             status=task.status,
@@ -145,13 +145,13 @@ class CarefulTier:
 
     def _posed(self, run: _Run) -> tuple[Attempt, Form]:
         """Each lane's attempt, and the problem that it is on."""
-        attempt = self.course.at(run.attempt)
+        attempt = self.strategy.at(run.attempt)
         form = self.task.form.pinned(run.found.pins).shifted(run.b_shift)
         return attempt, form.variant(no_cost=attempt.seeks_point, recession=attempt.seeks_ray)
 
     def _continued(self, run: _Run, fit: Candidate, running: Array) -> _Run:
         attempt, form = self._posed(run)
-        if any(step.capped for step in self.course.attempts):
+        if any(step.capped for step in self.strategy.attempts):
             form = form.with_costs_below(jnp.where(attempt.capped, self._cost_cap(run), jnp.inf))
         started = self._started(run, attempt, form, running & run.starting, fit)
         return self._advanced(started, attempt, form, running, run.b_shift)
@@ -176,9 +176,11 @@ class CarefulTier:
             form.fixed.astype(jnp.int8),
         )
         z, u, partition = select(starting, origin, (point.z, point.u, run.progress.partition))
-        leeway = jnp.where(starting, LEEWAY, EXACT_LEEWAY * precision.coarse).astype(z.dtype)
-        d, give = projection_weights(form, scales, partition, leeway, finishing)
-        solve = gram_solver(form.A, d, Pivots.SHIFT, give=give)
+        relaxation = jnp.where(starting, RELAXATION, EXACT_RELAXATION * precision.coarse).astype(
+            z.dtype
+        )
+        d, elasticity = projection_weights(form, scales, partition, relaxation, finishing)
+        solve = gram_solver(form.A, d, Pivots.SHIFT, elasticity=elasticity)
         if self.task.pivots:
             # Only the order of the rows' noise matters here: none of it is to be ignored.
             noise = precision.eps**2 * form.row_terms(on_bounds(form, z, partition)) / scales.primal
@@ -199,9 +201,11 @@ class CarefulTier:
         """Starts the chosen lanes, given their least-squares point."""
         task, scales = self.task, self.task.scales
         origin = (form.clip(jnp.zeros_like(fit.z)), jnp.zeros_like(fit.u))
-        modest = centred_start(form, *origin, (scales.z_unit(), scales.trusted_v()), 1.0)
+        from_origin = centred_start(form, *origin, (scales.z_unit(), scales.trusted_v()), 1.0)
         point = select(
-            attempt.modest, modest, mehrotra_start(form, scales, fit.z, fit.u, attempt.wary)
+            attempt.from_origin,
+            from_origin,
+            mehrotra_start(form, scales, fit.z, fit.u, attempt.conservative),
         )
         boost = jnp.where(attempt.big_m, _BIG_M, 1).astype(fit.z.dtype)
         point = point._replace(duals=tuple(boost * dual for dual in point.duals))
@@ -240,20 +244,20 @@ class CarefulTier:
         )
 
     def _reviewed(self, run: _Run, candidate: Candidate) -> _Run:
-        task, course, exact = self.task, self.course, run.finishing
-        attempt = course.at(run.attempt)
+        task, strategy, exact = self.task, self.strategy, run.finishing
+        attempt = strategy.at(run.attempt)
         standard = task.standard._replace(
             form=task.form.pinned(run.found.pins), b_shift=run.b_shift, graded=True
         )
         verdict, plan = task.goal.judge(standard, candidate, run.point), task.form.A.plan
-        if plan.pivoting_is_cheap and any(step.pivoted for step in course.attempts):
+        if plan.pivoting_is_cheap and any(step.pivoted for step in strategy.attempts):
             # The Gram factor takes an ill-conditioned basis for a tie.
             may_be_basis = (candidate.partition == 0).sum(axis=0) == plan.rows
             unsure = may_be_basis & ~candidate.independent & ~attempt.pivoted
             verdict = verdict._replace(sharp=verdict.sharp & ~unsure)
         state = State(run.point, None, run.nit, None, run.progress)  # type: ignore[arg-type]
         # A later attempt is a more accurate one, even where its errors look larger.
-        supersedes = self.keeps_last | (run.found.passed & (run.encores == 0))
+        supersedes = self.keeps_last | (run.found.passed & (run.refinements == 0))
         evidence = Evidence(
             standard=standard,
             state=state,
@@ -266,27 +270,29 @@ class CarefulTier:
             supersedes=supersedes,
         )
         found = run.found
-        for lesson in course.lessons:
-            found = lesson(found, evidence)
+        for check in strategy.checks:
+            found = check(found, evidence)
 
-        encores = run.encores + (evidence.passes(found) | (run.encores > 0))
-        wanted = course.first_wanted(found, run.attempt) == run.attempt
+        refinements = run.refinements + (evidence.passes(found) | (run.refinements > 0))
+        wanted = strategy.first_wanted(found, run.attempt) == run.attempt
         spent = ~exact & (run.progress.idle >= attempt.patience)
-        ended = spent | jnp.where(encores > 0, encores > 2 * attempt.encores, ~wanted)
-        following = jnp.where(ended, course.first_wanted(found, run.attempt + 1), run.attempt)
-        exhausted = following == len(course.attempts)
+        ended = spent | jnp.where(refinements > 0, refinements > 2 * attempt.refinements, ~wanted)
+        following = jnp.where(ended, strategy.first_wanted(found, run.attempt + 1), run.attempt)
+        exhausted = following == len(strategy.attempts)
         status = status_of(
             found, attempt.finishes & ~exhausted, run.nit >= task.controls.max_iters, exhausted
         )
         if task.form.A.plan.can_pivot and not task.pivots:
-            status = jnp.where((status == PENDING) & course.at(following).pivoted, DEFERRED, status)
+            status = jnp.where(
+                (status == PENDING) & strategy.at(following).pivoted, DEFERRED, status
+            )
         reviewed = run._replace(
             nit=run.nit + found.sharp,
             record=write_exact_step(run.record, run.nit, found.sharp, task.form, candidate),
             attempt=following,
             starting=ended,
             finishing=jnp.zeros_like(ended),
-            encores=jnp.where(ended, 0, encores),
+            refinements=jnp.where(ended, 0, refinements),
             found=found,
             status=status,
         )

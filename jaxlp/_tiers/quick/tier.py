@@ -28,7 +28,7 @@ from jaxlp._core.loop import Parts, State, iterate
 from jaxlp._core.methods import corrected_step
 from jaxlp._core.newton import Newton, Step
 from jaxlp._core.progress import no_progress, noted, residuals_at, with_strain
-from jaxlp._core.reconcile import EXACT_LEEWAY, LEEWAY, reconciling_shift
+from jaxlp._core.reconcile import EXACT_RELAXATION, RELAXATION, reconciling_shift
 from jaxlp._core.start import completed, mehrotra_start
 from jaxlp._core.system import (
     ITERATING,
@@ -125,29 +125,29 @@ def _run(task: Task, form: Form, start: Point, running: Array, arrival: _Arrival
         running = after.running & ~(arrived | lost | (after.nit >= most))
         return after._replace(running=running, notes=jnp.where(after.running, sure, before.notes))
 
-    method = partial(corrected_step, final=goal.product, wary=False)
+    method = partial(corrected_step, final=goal.product, conservative=False)
     nit = jnp.zeros(task.lanes, jnp.int32)
     first = State(start, residuals(start), nit, running & (most > 0), no_progress(start), nit == 0)
     last = iterate(Parts(weights, factor, method, steps.adaptive(), residuals, test), first)
     return _Ending(last, last.progress.merit <= _NEAR, last.notes)
 
 
-def _projector(task: Task, partition: Array, leeway: float, exact: bool) -> Solve:
+def _projector(task: Task, partition: Array, relaxation: float, exact: bool) -> Solve:
     form = task.form
-    d, give = projection_weights(form, task.scales, partition, leeway, exact)
+    d, elasticity = projection_weights(form, task.scales, partition, relaxation, exact)
     basis = spread(jnp.where(partition == 0, task.scales.column**2, 0), task.lanes)
     if solve := augmented_solver(
-        form.A, basis, PROJECTING, give if leeway and not form.A.plan.by_columns else None
+        form.A, basis, PROJECTING, elasticity if relaxation and not form.A.plan.by_columns else None
     ):
         return solve
     if exact and form.A.plan.by_columns:
-        return gram_solver(form.A, d, Pivots.SHIFT, give=give, penalty=None, passes=1)
-    return gram_solver(form.A, d, Pivots.SHIFT, give=give if leeway else None)
+        return gram_solver(form.A, d, Pivots.SHIFT, elasticity=elasticity, penalty=None, passes=1)
+    return gram_solver(form.A, d, Pivots.SHIFT, elasticity=elasticity if relaxation else None)
 
 
-def _least_squares_point(task: Task, leeway: float) -> Candidate:
+def _least_squares_point(task: Task, relaxation: float) -> Candidate:
     partition = task.form.fixed.astype(jnp.int8)
-    system = System(_projector(task, partition, leeway, exact=False))
+    system = System(_projector(task, partition, relaxation, exact=False))
     return project(task.form, task.scales, system, origin(task), partition)
 
 
@@ -165,7 +165,7 @@ def _exact_step(task: Task, pair: tuple[Array, Array], partition: Array, near: A
 
     def another_round(state: tuple[Candidate, Array, int]) -> tuple[Candidate, Array, int]:
         old, wanted, rounds = state
-        solve = _projector(task, old.partition, EXACT_LEEWAY * precision.coarse, True)
+        solve = _projector(task, old.partition, EXACT_RELAXATION * precision.coarse, True)
         new = project(form, scales, System(solve), (old.z, old.u), old.partition, passes)
         new = select(wanted, new, old)
         fault = worst_fault(form, scales, precision, new)
@@ -224,7 +224,7 @@ def _cold_start(task: Task) -> Point:
     plan = task.form.A.plan
     if plan.is_network or min(plan.rows, plan.columns) <= LANEWISE_ORDER:
         return cold_start(task)
-    fit = _least_squares_point(task, leeway=0)
+    fit = _least_squares_point(task, relaxation=0)
     return mehrotra_start(task.form, task.scales, fit.z, fit.u, generous=False)
 
 
@@ -274,7 +274,7 @@ def find_centre(task: Task) -> Outcome:
     """Iterates in the working precision, since no exact step can mend a central point."""
     form, standard, partition = task.form, task.standard, task.form.fixed.astype(jnp.int8)
     if task.precision.coarse and (form.A.plan.equalities > 1 or form.two_sided):
-        z = _least_squares_point(task, LEEWAY).z
+        z = _least_squares_point(task, RELAXATION).z
         standard = standard._replace(
             b_shift=reconciling_shift(form, task.scales, task.precision, z)
         )
