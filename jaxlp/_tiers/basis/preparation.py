@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 
 from jaxlp._core.basis import AT_LOWER, AT_UPPER, BASIC
 from jaxlp._core.task import SharedBasis
-from jaxlp._inputs import on_host
+from jaxlp._inputs import is_traced, on_host
 from jaxlp._lanes.chunks import aligned_empty
 from jaxlp._problem import Data
 from jaxlp._sparse import Sparse
@@ -74,13 +74,16 @@ def shared_basis(
         (values, (np.append(rows, slacks), places[np.append(cols, n + slacks)])), (m, m + n)
     )
     try:
-        factor = scipy.sparse.linalg.splu(whole[:, :m])
+        factor = scipy.sparse.linalg.splu(B := whole[:, :m])
     except RuntimeError:  # it is singular
         return None
 
+    costs_vary = data.c.ndim > 1 or is_traced(data.c)
     by_rows, by_columns = (aligned_empty(shape, np.dtype(float)) for shape in ((m, n), (n, m)))
     for start in range(0, n, _PANEL):
-        panel = factor.solve(whole[:, m + start : m + start + _PANEL].toarray())
+        panel = factor.solve(columns := whole[:, m + start : m + start + _PANEL].toarray())
+        if costs_vary:  # duals need accurate rows, and a solve is accurate only by columns
+            panel += factor.solve(columns - B @ panel)
         by_rows[:, start : start + _PANEL], by_columns[start : start + _PANEL] = panel, panel.T
     lengths = np.concatenate([np.einsum("ij,ij->i", T, T) for T in (by_rows, by_columns)])
     if not lengths.max() < _LARGEST**2:
