@@ -134,3 +134,11 @@ def test_smoothing_tiny_masses(dtype):
         np.testing.assert_allclose(
             solution.x, central_plan(costs, a, b, 0.02).ravel(), rtol=1e-4, atol=1e-36
         )
+
+
+def test_a_chain_cannot_hide_a_price():
+    cases = [
+        case for _, case in applied.cases(applied.quantile_regression, 40, [applied.long_chain])
+    ]
+    grades = applied.jaxlp_grades(cases)
+    assert "wrong" not in grades and grades.count("right") > 35

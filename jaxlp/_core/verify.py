@@ -14,6 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlp._core.chains import hides_residual
 from jaxlp._core.form import Form, Point
 from jaxlp._core.scaling import Scales
 from jaxlp._lanes.ops import stored, total
@@ -220,6 +221,7 @@ def judge_optimum(
     gap = gap + jnp.abs(mispricing)
     dual, relative_gap = worst / (1 + size), gap / (1 + objective + excused / tol)
     overall = _worst(dual / tol, _ratio(gap, tol * scale + excused), _ratio(noise, most_noise))
+    overall = jnp.where(hides_residual(form, scales, tol, u), jnp.maximum(overall, 2), overall)
     error = _worst(overall, rows.error, largest(_ratio(unpriced, allowed + rounding)))
     residuals = jnp.stack(jnp.broadcast_arrays(rows.relative, dual, relative_gap))
     return Verdict(rows, v, cost, residuals, error, (overall <= 1) & rows.sharp & (blunt <= 0))
