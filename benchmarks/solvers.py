@@ -134,7 +134,7 @@ def with_highs(batch: Batch, start: str) -> Run:
         ):
             if len(moved := np.flatnonzero(sum(a[k] != a[k - 1] for a in arrays)).astype(np.int32)):
                 found.append(partial(change, len(moved), moved, *(a[k, moved] for a in arrays)))
-        return found + [highs.clearSolver] * (start == "cold")
+        return found + [highs.clearSolver] * (start == "cold" or len(batch) == 1)
 
     highs.passModel(model(-1))
     highs.run()  # on the last instance, so that every call starts alike

@@ -188,7 +188,7 @@ def test_one_init_shares_under_jit_with_derivatives(monkeypatch):
     b[3, 0] = np.nan
 
     def cost(b, init):
-        solution = jaxlp.solve(grid.replace(b_eq=b), init=init, careful=False)
+        solution = jaxlp.solve(grid.replace(b_eq=b), init=init)
         return solution.fun, solution
 
     base = jaxlp.solve(grid, vertex=True)
@@ -202,10 +202,7 @@ def test_one_init_shares_under_jit_with_derivatives(monkeypatch):
     assert np.isfinite(solutions.x).all()
     np.testing.assert_array_equal(prices, np.where(solutions.success[:, None], solutions.u_eq, 0))
     for k in np.delete(np.arange(40), 3):
-        if solutions.status[k] == Status.UNPROVED:
-            assert highs(GRID | {"b_eq": b[k]})[0] == Status.INFEASIBLE
-        else:
-            check(GRID | {"b_eq": b[k]}, solutions[k])
+        check(GRID | {"b_eq": b[k]}, solutions[k])
 
 
 def test_derivatives_on_degenerate_bases():
