@@ -10,11 +10,13 @@ demo: $(VENV)/has-core
 test: $(VENV)/has-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
-# What rests on JAX's less stable hooks, with the JAX that PYTHON installs.
+# What rests on JAX's less stable hooks, with the JAX that PYTHON installs. The bound on working
+# memory is for one XLA's packing of buffers.
 test-newest:
 	$(PYTHON) -m venv build/newest
 	build/newest/bin/python -m pip install -q -U . pytest pytest-timeout pytest-xdist chex highspy flatbuffers
-	build/newest/bin/pytest -q -n 2 --dist worksteal tests/test_transformations.py tests/test_compilation.py
+	build/newest/bin/pytest -q -n 2 --dist worksteal tests/test_transformations.py tests/test_compilation.py \
+		-k "not memory_is_flat"
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
