@@ -40,7 +40,8 @@ def smoothed(batch: Batch, rounds: int) -> list[float]:
 
 
 def from_one_basis(batch: Batch, rounds: int) -> list[float]:
-    base = jaxlp.solve(jaxlp.LP(**batch.instance(0)), vertex=True)
+    solved = (jaxlp.solve(jaxlp.LP(**batch.instance(k)), vertex=True) for k in range(len(batch)))
+    base = next(solution for solution in solved if solution.success)
 
     def objective(own: dict[str, Any]) -> Any:
         return jaxlp.solve(jaxlp.LP(**batch.shared, **own), init=base).fun
