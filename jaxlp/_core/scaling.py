@@ -91,17 +91,19 @@ def _equilibrate(form: Form, thorough: bool) -> tuple[Array, Array]:
     return row, join(column, 1 / row[plan.equalities :])
 
 
+def inverse_size(a: Array) -> Array:
+    """1/|a|, and 0 for 0."""
+    return jnp.where(a != 0, 1 / jnp.abs(a), 0)
+
+
 def measure(form: Form, thorough: bool) -> Scales:
     row, column = _equilibrate(form, thorough)
 
-    def inverse(a: Array) -> Array:
-        return jnp.where(a != 0, 1 / jnp.abs(a), 0)
-
     b, c = jnp.abs(row * form.b), jnp.abs(jnp.where(form.fixed, 0, column * form.c))
     nearest = jnp.abs(form.clip(jnp.zeros((len(c), 1), c.dtype))) / column
-    closeness = total(column * inverse(side.bound) for side in form.sides)
+    closeness = total(column * inverse_size(side.bound) for side in form.sides)
     most_b, most_nearest, dual, b_closeness, bound_closeness, c_closeness = sums_and_peaks(
-        [], [b, nearest, c, inverse(b), closeness, inverse(c)]
+        [], [b, nearest, c, inverse_size(b), closeness, inverse_size(c)]
     )
     least_primal = 1 / positive_or(jnp.maximum(b_closeness, bound_closeness), 1)
     # Bounds that the origin meets may be huge and never bind, so they do not set the size.

@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxlp._core.chains import hides_residual
 from jaxlp._core.form import Form, Point
-from jaxlp._core.scaling import Scales
+from jaxlp._core.scaling import Scales, inverse_size
 from jaxlp._lanes.ops import stored, total
 from jaxlp._lanes.reductions import largest, norm, sums_and_peaks
 
@@ -108,11 +108,7 @@ def _least_terms(product: Callable[[Array], Array], values: Array, data: Array) 
 
     Where growth compounds, all the terms of an equation are huge, and rounding swamps none of them.
     """
-    return _inverse(product(_inverse(values)) + _inverse(data))
-
-
-def _inverse(a: Array) -> Array:
-    return jnp.where(a != 0, 1 / jnp.abs(a), 0)
+    return inverse_size(product(inverse_size(values)) + inverse_size(data))
 
 
 def judge_rows(
@@ -134,7 +130,7 @@ def judge_rows(
     off_claim = jnp.abs(violation) + jnp.abs(A.on_rows(z) - A.on_rows(claimed))
     sharply = jnp.minimum(precision.sharp * own + precision.disagreement * terms, allowed)
     if graded:
-        unit = jnp.maximum(unit, _least_terms(A.map_entries(_inverse).matvec, z, form.b))
+        unit = jnp.maximum(unit, _least_terms(A.map_entries(inverse_size).matvec, z, form.b))
     bluntness = stored(
         jnp.where(
             precision.rounding * terms > _BLIND * precision.tol * unit, jnp.inf, off_claim - sharply
@@ -182,7 +178,7 @@ def judge_optimum(
     most_rounding = _BLIND * tol * scales.trusted_v() + precision.rounding * jnp.abs(form.c)
     if graded:
         most_rounding += (
-            _BLIND * tol * _least_terms(form.A.map_entries(_inverse).rmatvec, u, form.c)
+            _BLIND * tol * _least_terms(form.A.map_entries(inverse_size).rmatvec, u, form.c)
         )
     rounding = jnp.minimum(precision.rounding * terms, most_rounding)
     # A reduced cost that faces no bound, or only a remote one, is a dual residual.
