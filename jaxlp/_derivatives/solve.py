@@ -63,7 +63,9 @@ class TangentKernel:
         return Tangents(dz, du, jax.ShapeDtypeStruct((), bool))
 
     def tiers(self, varies: TangentSystem, wide: bool, eager: bool) -> list[Tier]:
-        quick, careful = self.plan.tilings(wide, not any(jax.tree.leaves(varies.blocks)))
+        quick, careful = self.plan.tilings(
+            wide, not any(jax.tree.leaves(varies.blocks)), rough=False
+        )
         accurate = Tier(
             self, "careful", careful if wide else careful._replace(most=1), is_rare=True
         )

@@ -97,7 +97,7 @@ class TangentMap:
 
     @property
     def tiling(self) -> Tiling:
-        quick, _ = self.kernel.plan.tilings(wide=False, shared=self.shares_matrix)
+        quick, _ = self.kernel.plan.tilings(wide=False, shared=self.shares_matrix, rough=False)
         return quick._replace(seconds=_COST * quick.seconds)
 
     def __call__(self, fixed: Sequence[Array], linear: Sequence[Array]) -> list[Array]:

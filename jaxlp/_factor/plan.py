@@ -20,6 +20,7 @@ from jaxlp._factor.ordering import Ordering, order_augmented, order_gram
 from jaxlp._factor.pattern import Pattern
 from jaxlp._factor.sparse import SparseGram, densified, sum_into
 from jaxlp._factor.structure import Structure
+from jaxlp._lanes.ops import VECTOR_LANES
 from jaxlp._lanes.tiers import LANES_IN_A_PASS, Tiling
 
 # Above this share of nonzeros, dense products beat indexed ones.
@@ -28,6 +29,8 @@ _DENSE_SHARE = 0.15
 _FEWEST_LANES, _MOST_LANES = 2 * LANES_IN_A_PASS, 4 * LANES_IN_A_PASS
 # In bytes: a lane that wants a narrow tile, to stay in the cache; and one that must go alone.
 _SMALL_LANE, _SMALL_FLOAT32_LANE, _LARGEST_LANE = 2**17, 2**19, 2**24
+# From so many on, a tile of float64 overruns the last cache, and half a pass of lanes is faster.
+_VAST_LANE = 3 * 2**19
 # Tiles aim at so many bytes. A sparse factor has far more operations, whose overhead wants lanes.
 _DENSE_TILE, _SPARSE_TILE = 2 * 2**20, 4 * 2**20
 _CAREFUL_LANES = 8
@@ -149,9 +152,14 @@ class Plan(NamedTuple):
         iteration = _VECTOR_NANOSECONDS * (self.columns + 2 * self.rows) + factor
         return 1e-9 * iteration * (_USUAL_ITERATIONS if self.suits_float32 else _FLOAT64_ITERATIONS)
 
-    def tilings(self, wide: bool, shared: bool) -> tuple[Tiling, Tiling]:
-        """Those of the quick and of the careful tier. `shared` says that A is."""
-        return _tilings(self, wide, shared)
+    def tilings(self, wide: bool, shared: bool, rough: bool = True) -> tuple[Tiling, Tiling]:
+        """Those of the quick and of the careful tier.
+
+        Args:
+            shared: A is.
+            rough: the quick tier works in float32 if the plan suits that, as no derivative does.
+        """
+        return _tilings(self, wide, shared, rough and self.suits_float32)
 
     def gram(self, blocks: list[tuple[Any, Pattern | None]], wide: bool) -> Gram:
         """The back end for blocks of rows: values with lanes, and the pattern if they have one."""
@@ -181,7 +189,7 @@ def _augmented(plan: Plan, machine: Machine) -> Structure | None:
 
 
 @functools.lru_cache(maxsize=64)
-def _tilings(plan: Plan, wide: bool, shared: bool) -> tuple[Tiling, Tiling]:
+def _tilings(plan: Plan, wide: bool, shared: bool, rough: bool) -> tuple[Tiling, Tiling]:
     if wide:
         room, size = int(_MEMORY_SHARE * device_memory()), plan.bytes_needed(8, Machine.ACCELERATOR)
         tableaux, seconds = (
@@ -206,7 +214,8 @@ def _tilings(plan: Plan, wide: bool, shared: bool) -> tuple[Tiling, Tiling]:
     if size <= _LARGEST_LANE and (plan.pattern is not None or order <= largest_order):
         tile = _DENSE_TILE if plan.pattern is None else _SPARSE_TILE
         if size > (_SMALL_FLOAT32_LANE if plan.suits_float32 else _SMALL_LANE):
-            return Tiling(LANES_IN_A_PASS, LANES_IN_A_PASS, plan._seconds(Machine.VECTOR)), careful
+            lanes = VECTOR_LANES if size > _VAST_LANE and not rough else LANES_IN_A_PASS
+            return Tiling(lanes, lanes, plan._seconds(Machine.VECTOR)), careful
         lanes = np.clip(
             tile // size // LANES_IN_A_PASS * LANES_IN_A_PASS, _FEWEST_LANES, _MOST_LANES
         )

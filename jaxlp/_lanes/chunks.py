@@ -125,11 +125,9 @@ def run_in_chunks(
         np.clip(_CHUNK_TILES * lanes * size, *_CHUNK_BYTES) / size,
         schedule.chunk_size or math.inf,
     )
-    capacity = (
-        lanes
-        if accelerated or lanes < min(program.tiling.most, _MOST_LANES)
-        else lanes * max(int(room // lanes), 1)
-    )
+    is_narrowed = lanes < min(program.tiling.most, _MOST_LANES)
+    tiles = min(room // lanes, _FEW_INSTANCES if is_narrowed else math.inf)
+    capacity = lanes if accelerated else lanes * max(int(tiles), 1)
     cuts = _cuts(program, total, lanes, capacity, cores)
 
     note_work(

@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 import collections
+import contextlib
+import functools
 import os
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
 
 _forked_from_jax = False
 
@@ -36,6 +41,39 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
+class _SingleThreadedBlas:
+    """XLA calls SciPy's LAPACK, whose own threads would spin on the cores that chunks need.
+
+    The limit is the whole process's, so the last of several batches lifts it.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.batches = threading.Lock(), 0
+        self.limit: Any = None
+
+    @functools.cached_property
+    def libraries(self) -> Any:
+        return ThreadpoolController().select(user_api="blas")
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self.lock:
+            if not self.batches:
+                self.limit = self.libraries.limit(limits=1)
+            self.batches += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.batches -= 1
+                if not self.batches:
+                    self.limit.restore_original_limits()
+
+
+_single_threaded_blas = _SingleThreadedBlas()
+
+
+@_single_threaded_blas()
 def in_threads(work: Callable[[int], None], count: int, cores: int) -> None:
     """Does the numbered pieces of work. An error or Ctrl-C stops each thread after its piece."""
     pieces = iter(range(count))

@@ -23,8 +23,8 @@ from jaxlp._solution import Solution
 from jaxlp._solve.closures import as_pytree
 from jaxlp._solve.init import basis_of, checked_init
 from jaxlp._sparse import Pattern, Sparse
-from jaxlp._tiers.basis.costs import crossover_bytes, most_exchanges
-from jaxlp._tiers.basis.preparation import shared_basis, tableau_bytes
+from jaxlp._tiers.basis.costs import most_exchanges, tableau_bytes
+from jaxlp._tiers.basis.preparation import shared_basis
 from jaxlp._tiers.kernel import SolveKernel
 
 DEFAULT_MAX_ITERS = 300
@@ -122,9 +122,7 @@ def prepare(
             "vertex=True was given with smoothing, whose point is never a vertex; drop one of "
             "them, or add exact_forward=True for a vertex with the smoothed derivative"
         )
-    _check_memory(
-        plan, max(plan.bytes_needed(dtype.itemsize), vertex * crossover_bytes(plan)), limit
-    )
+    _check_memory(plan, max(plan.bytes_needed(dtype.itemsize), vertex * tableau_bytes(plan)), limit)
     w_order = n + plan.inequalities + plan.rows
     kernel = SolveKernel(
         plan=plan,
@@ -165,7 +163,7 @@ def switch(name: str, value: Any) -> bool:
 def _can_share(data: Data, kernel: SolveKernel, limit: float) -> bool:
     plan, blocks = kernel.plan, jax.tree.leaves((data.A_eq, data.A_ub))
     one_matrix = not {"A_eq", "A_ub"} & leading_axes(data).keys() and all(map(is_readable, blocks))
-    fits = 0 < tableau_bytes(plan.rows, plan.columns) <= limit
+    fits = 0 < tableau_bytes(plan) <= limit
     return kernel.has_quick_tier and not kernel.smoothed and one_matrix and fits
 
 

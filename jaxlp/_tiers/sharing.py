@@ -32,11 +32,13 @@ _HARMLESS = 0.08
 # An objective over so few of the variables, as in bounding each of them, leaves the rest anywhere.
 # The sample then tells nothing, and a trial may take the second share.
 _FEW_COSTS, _WORTH_RISKING = 0.01, 0.25
-# From so many instances on, a few solved one by one are a better sample than a tile, and no loss.
-_LARGE_BATCH, _SINGLES = 160, 4
+# A few instances, one by one, are a cheaper sample than a tile if the rest then share. If not they
+# are a loss, which may be this share of the batch's time.
+_SINGLES, _SAMPLING = 4, 0.1
 _COMPARED_ENTRIES = 2**14  # of the sample's partitions
 _MOST_DRAWS = 3  # of a sample with too few optima
 _PILOT = 32  # the instances that try the basis first
+_MARGIN = 4  # they need not if sharing would pay with so many times the expected exchanges
 # The walk at this quantile is a detour if it is so many times as long as the median one.
 _LONG_WALK, _DETOUR = 0.85, 16
 
@@ -46,8 +48,15 @@ def _spaced(among: np.ndarray, count: int) -> np.ndarray:
     return among[(2 * np.arange(count) + 1) * len(among) // (2 * count)] if count else among
 
 
-def _typical(sample: Result, rows: int) -> tuple[int, float, bool]:
-    """The instance nearest the others, the exchanges to expect, and whether its basis is known."""
+class _Typical(NamedTuple):
+    """The instance of the sample that is nearest the others."""
+
+    place: int
+    exchanges: float  # to expect of another
+    is_known: bool  # its basis needs no crossover
+
+
+def _typical(sample: Result, rows: int) -> _Typical:
     partitions = sample.linearisation.partition
     counts = np.stack([(partitions == side).sum(axis=0) for side in (0, 1, -1)]).astype(np.int32)
     agreeing = np.take_along_axis(counts, partitions % 3, axis=0)
@@ -55,7 +64,7 @@ def _typical(sample: Result, rows: int) -> tuple[int, float, bool]:
     lacking = rows - (partitions == 0).sum(axis=1)
     is_full = sample.solution.vertex & (lacking == 0)
     best = int(np.argmin((distances + 1) * np.where(is_full, 1, 1.5)))
-    return best, float(distances[best]), bool(is_full[best])
+    return _Typical(best, float(distances[best]), bool(is_full[best]))
 
 
 class _Pilot(NamedTuple):
@@ -146,9 +155,9 @@ class _Sharing:
 
     def sampled(self, tile: int, always: bool) -> np.ndarray:
         """Solves some instances on their own, and gives optimal ones to compare."""
-        singly = (
-            self.total >= _LARGE_BATCH and lanes_for(self.quick, _SINGLES, self.batch.schedule) == 1
-        )
+        seconds = self.quick.tiling.seconds
+        is_cheap = _SINGLES * costs.single_seconds(seconds) <= _SAMPLING * self.total * seconds
+        singly = is_cheap and lanes_for(self.quick, _SINGLES, self.batch.schedule) == 1
         size = _SINGLES if singly else max(tile, _SINGLES)
         for _ in range(_MOST_DRAWS):
             self.batch.begin(
@@ -161,6 +170,27 @@ class _Sharing:
         )
         return _spaced(np.flatnonzero(self.status == Status.OPTIMAL), most)
 
+    def is_worth_trying(self, typical: _Typical, count: int) -> bool:
+        plan, c = self.kernel.plan, np.asarray(self.operands[0].c)
+        preparation = costs.tableau_seconds(plan)
+        preparation += 0 if typical.is_known else costs.crossover_seconds(plan)
+        if self.pays(typical.exchanges, preparation, count):
+            return True
+        trial = preparation + _PILOT * costs.walk_seconds(plan, costs.most_exchanges(plan))
+        is_sparse = c.ndim > 1 and np.count_nonzero(c) <= _FEW_COSTS * c.size
+        share = _WORTH_RISKING if is_sparse and not typical.is_known else _HARMLESS
+        return trial < share * self.total * self.quick.tiling.seconds
+
+    def best_pilot(self, shared: SharedBasis, rest: np.ndarray) -> tuple[_Pilot, np.ndarray]:
+        """And the instances that are then left."""
+        pilot = self.piloted(shared, rest)
+        rest = np.setdiff1d(rest, pilot.chosen, assume_unique=True)
+        if (other := self.beyond_detour(pilot, len(rest))) is None:
+            return pilot, rest
+        second = self.piloted(other, rest)
+        rest = np.setdiff1d(rest, second.chosen, assume_unique=True)
+        return min(pilot, second, key=lambda trial: trial.cost), rest
+
     def walk(self, always: bool) -> bool:
         """Whether every instance that is not in the sample has tried the basis."""
         plan, tile = self.kernel.plan, lanes_for(self.quick, self.total, self.batch.schedule)
@@ -168,31 +198,18 @@ class _Sharing:
             return False
         if not len(sample := self.sampled(tile, always)):
             return False
-        index, exchanges, is_known = _typical(self.results_of(sample), plan.rows)
-        rest = self.untried()
-        preparation = costs.tableau_seconds(plan) + (
-            0 if is_known else costs.crossover_seconds(plan)
-        )
-        trial = preparation + _PILOT * costs.walk_seconds(plan, costs.most_exchanges(plan))
-        data = self.operands[0]
-        c = np.asarray(data.c)
-        is_vague = not is_known and c.ndim > 1 and np.count_nonzero(c) <= _FEW_COSTS * c.size
-        share = _WORTH_RISKING if is_vague else _HARMLESS
-        harmless = trial < share * self.total * self.quick.tiling.seconds
-        if not (always or harmless or self.pays(exchanges, preparation, len(rest))):
+        typical, rest = _typical(self.results_of(sample), plan.rows), self.untried()
+        if not (always or self.is_worth_trying(typical, len(rest))):
             return False
-        shared = shared_basis(data, self.basis_of(sample[index], is_known), self.kernel.dtype)
-        if shared is None:
+        basis = self.basis_of(sample[typical.place], typical.is_known)
+        if (shared := shared_basis(self.operands[0], basis, self.kernel.dtype)) is None:
             return False
-        pilot = self.piloted(shared, rest)
-        rest = np.setdiff1d(rest, pilot.chosen, assume_unique=True)
-        if (other := self.beyond_detour(pilot, len(rest))) is not None:
-            second = self.piloted(other, rest)
-            rest = np.setdiff1d(rest, second.chosen, assume_unique=True)
-            pilot = min(pilot, second, key=lambda trial: trial.cost)
-        if pilot.cost > 1 and not always:
-            return False
-        self.from_basis(pilot.shared).begin(rest)
+        if not (typical.is_known and self.pays(_MARGIN * (typical.exchanges + 1), 0, len(rest))):
+            pilot, rest = self.best_pilot(shared, rest)
+            if pilot.cost > 1 and not always:
+                return False
+            shared = pilot.shared
+        self.from_basis(shared).begin(rest)
         return True
 
 

@@ -25,6 +25,11 @@ def walk_seconds(plan: Plan, exchanges: Any) -> Any:
     return 1e-9 * (1000 + 35 * size + 0.03 * entries + exchanges * each_exchange)
 
 
+def single_seconds(in_tile: float) -> float:
+    """For an instance that the quick tier solves alone, given its time in a tile."""
+    return 2e-4 + 4 * in_tile
+
+
 def tableau_seconds(plan: Plan) -> float:
     return 2e-3 + 2.5e-8 * plan.rows * plan.columns
 
@@ -54,10 +59,11 @@ def shared_tiling(plan: Plan, quick: Tiling, wide: bool) -> Tiling:
     return Tiling(_LANES, _LANES, seconds)
 
 
-def crossover_bytes(plan: Plan) -> int:
+def tableau_bytes(plan: Plan) -> int:
+    """For a crossover; or for the two bases that a batch may try, by rows and by columns."""
     return 8 * 4 * plan.rows * plan.columns
 
 
 def crossover_tiling(plan: Plan, wide: bool) -> Tiling:
-    lanes = int(_MEMORY_SHARE * device_memory()) // max(crossover_bytes(plan), 1) if wide else 1
+    lanes = int(_MEMORY_SHARE * device_memory()) // max(tableau_bytes(plan), 1) if wide else 1
     return Tiling(1, max(min(lanes, _MOST_WIDE_LANES), 1), crossover_seconds(plan))

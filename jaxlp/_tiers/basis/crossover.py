@@ -50,6 +50,7 @@ class _Instance(NamedTuple):
     upper: Array
     wanted: Array  # the variables between their bounds
     order: Array  # in which they are offered to the basis
+    movable: Array  # how many are offered: a fixed one would gain nothing by entering
     openness: Array  # how much each row is preferred for a pivot
     tolerances: Tolerances
 
@@ -64,7 +65,7 @@ def _as_one_kernel(function: Any, first: Any) -> Any:
 
 def _crashed(tableau: OwnTableau, own: _Instance, slacks: Basis) -> Basis:
     """Each variable in turn takes a row that is still open, if it has a fair pivot in one."""
-    m, n = own.A.shape
+    m = len(own.A)
     needed = float(jnp.finfo(own.A.dtype).eps) ** _NEEDED_PIVOT
 
     def offer(k: Array, state: tuple[Basis, Array]) -> tuple[Basis, Array]:
@@ -89,7 +90,7 @@ def _crashed(tableau: OwnTableau, own: _Instance, slacks: Basis) -> Basis:
         )
         return count_up(0, enters, enter, basis), openness
 
-    return count_up(0, m + n, offer, (slacks, own.openness))[0]
+    return count_up(0, own.movable, offer, (slacks, own.openness))[0]
 
 
 def _refined(own: _Instance, basis: Basis) -> Basis:
@@ -180,8 +181,11 @@ def crossover(task: Task, z: Array, u: Array, partition: Array) -> tuple[Outcome
     order = jnp.argsort(
         jnp.where(wanted, -urgency, jnp.where(lower < upper, prices, jnp.inf)), axis=0
     ).astype(jnp.uint32)
+    movable = (lower < upper).sum(axis=0, dtype=jnp.uint32)
     allowed = tolerances(task.precision, y, costs, jnp.where(wanted, costs, 0))
-    vectors = spread((costs, y, lower, upper, wanted, order, openness, allowed), task.lanes)
+    vectors = spread(
+        (costs, y, lower, upper, wanted, order, movable, openness, allowed), task.lanes
+    )
     A = form.A.A.stacked() * unit[: plan.columns].T[:, None] / unit[plan.columns :].T[..., None]
     own = _Instance(
         jnp.broadcast_to(A, (task.lanes, *A.shape[1:])),

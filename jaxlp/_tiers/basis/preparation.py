@@ -23,11 +23,6 @@ _SPARSE_COLUMN = 16  # entries, on average
 _PANEL = 64  # columns that are solved for at once, in the cache
 
 
-def tableau_bytes(rows: int, columns: int) -> int:
-    """It is kept by rows and by columns."""
-    return 2 * 8 * rows * columns
-
-
 def _entries(data: Data, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     parts: list[Any] = []
     for block, top in ((data.A_eq, 0), (data.A_ub, data.equalities)):
