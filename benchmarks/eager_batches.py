@@ -14,7 +14,7 @@ from benchmarks import families
 from benchmarks.timing import figure, interleaved, print_table, timed
 from jaxlp._lanes.cores import usable_cores
 
-_CHANGE = 0.02  # the standard deviation of each cost's relative change
+_CHANGES = (0.002, 0.02, 0.1)  # standard deviations of each cost's relative change
 _WARMING_SECONDS = 3.0
 _MULTIPLES = (4, 32)  # of a family's usual batch
 

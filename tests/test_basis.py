@@ -189,6 +189,7 @@ def test_a_batch_of_scenarios_shares_by_itself():
 def test_a_detour_moves_the_shared_basis(monkeypatch):
     bases = []
     monkeypatch.setattr(sharing, "_DETOUR", 1)
+    monkeypatch.setattr(sharing, "_MARGIN", 1e3)
     monkeypatch.setattr(
         sharing, "shared_basis", lambda *a: (bases.append(a[1]), shared_basis(*a))[1]
     )

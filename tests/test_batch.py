@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+import threadpoolctl
 from problems import general, standard
 from support import run_python, traced_tiers
 
@@ -13,6 +14,7 @@ import jaxlp
 from benchmarks.oracles import highs
 from jaxlp import LP, Status
 from jaxlp._lanes import cores
+from jaxlp._lanes.cores import in_threads
 
 P = standard(0)
 COSTS = P["c"] + np.random.default_rng(0).uniform(0, 1, (3, 1, 10))
@@ -150,3 +152,25 @@ def test_several_devices_agree_with_one():
 
 def test_two_processes_agree_with_one():
     assert run_python("docs/multi_host.py", "--local", "2").count("agrees with one process") == 2
+
+
+def test_lapack_keeps_to_one_thread_while_any_batch_runs():
+    def threads():
+        return {
+            library["num_threads"]
+            for library in threadpoolctl.threadpool_info()
+            if "scipy.libs" in library["filepath"]
+        }
+
+    def work(piece):
+        in_threads(lambda _: None, 1, 1)  # another batch ends first
+        seen.append(threads())
+        raise KeyError
+
+    seen = []
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        if threads() != {2}:
+            pytest.skip("SciPy's LAPACK has no threads of its own")
+        with pytest.raises(KeyError):
+            in_threads(work, 1, 2)
+        assert seen == [{1}] and threads() == {2}

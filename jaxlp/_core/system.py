@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxlp._core.form import Constraints
 from jaxlp._factor.interface import Pivots
 from jaxlp._factor.sparse import SparseGram
-from jaxlp._lanes.ops import join, positive_or, spread, tracing_wide
+from jaxlp._lanes.ops import join, positive_or, spread, stored, tracing_wide
 
 # (primal, dual) ↦ (dz, du). One side may be None, for zero.
 Solve = Callable[[Any, Any], tuple[Array, Array]]
@@ -126,7 +126,7 @@ def _by_columns(
 
         def improve(_: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             dx, left, du = state
-            force = jnp.where(moving, A.A.rmatvec(du) - dual[:n] - curvature * dx, 0)
+            force = stored(jnp.where(moving, A.A.rmatvec(du) - dual[:n] - curvature * dx, 0))
             move = jnp.where(moving, solve_gram(force), 0)
             activity = A.A.matvec(move)
             return dx + move, left - activity, du - stiffness * activity

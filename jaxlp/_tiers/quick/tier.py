@@ -15,12 +15,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlp import steps
-from jaxlp._core.basis import partition_of
 from jaxlp._core.exact_step import (
     Candidate,
     project,
     projection_weights,
-    solution_partition,
     with_idle_rows_unpriced,
 )
 from jaxlp._core.form import Form, Point
@@ -30,7 +28,7 @@ from jaxlp._core.methods import corrected_step
 from jaxlp._core.newton import Newton, Step
 from jaxlp._core.progress import no_progress, noted, residuals_at, with_strain
 from jaxlp._core.reconcile import EXACT_RELAXATION, RELAXATION, reconciling_shift
-from jaxlp._core.start import completed, mehrotra_start
+from jaxlp._core.start import mehrotra_start
 from jaxlp._core.system import (
     ITERATING,
     PROJECTING,
@@ -50,13 +48,7 @@ from jaxlp._solution import Status
 from jaxlp._tiers.quick.exchange import exchanged, worst_fault
 from jaxlp._tiers.quick.infeasible import has_diverged, ray_partition, with_farkas_ray
 from jaxlp._tiers.quick.naming import basis_is_named, completed_basis
-from jaxlp._tiers.quick.warm import (
-    STILL_OPTIMAL,
-    cold_start,
-    is_nearly_optimal_basis,
-    origin,
-    warm_start,
-)
+from jaxlp._tiers.quick.warm import cold_start, earlier_solution, old_basis, origin, warm_start
 
 # A tile waits for its slowest lane, so a lane gives up after so many iterations, or idle ones.
 _MOST_ITERATIONS, _PATIENCE = 60, 2
@@ -192,23 +184,6 @@ def _exact_step(task: Task, pair: tuple[Array, Array], partition: Array, near: A
     return lax.while_loop(lambda s: s[1].any() & (s[2] < _MOST_EXCHANGES), another_round, first)[0]
 
 
-def _old_basis(task: Task, given: tuple[Array, Array]) -> tuple[Candidate, Array]:
-    """The exact step on an earlier solution's basis, and the lanes that then made one exchange."""
-    form, scales, precision = task.form, task.scales, task.precision
-    partition = solution_partition(form, scales, *given)
-    if (basis := task.controls.init_basis) is not None:
-        partition = jnp.where(basis[0] >= 0, partition_of(form, basis), partition)
-    solve = _projector(task, partition, 0, True)
-    old = project(form, scales, System(solve), given, partition)
-    wanted = is_nearly_optimal_basis(form, scales, old) & (task.controls.max_iters > 1)
-
-    def mended() -> Candidate:
-        fault = worst_fault(form, scales, precision, old)
-        return select(fault.exists, exchanged(form, scales, precision, solve, old, fault), old)
-
-    return update_where(wanted, mended, old), wanted
-
-
 def _outcome(
     task: Task, ending: _Ending, candidate: Candidate, verdict: Verdict, exact: bool
 ) -> Outcome:
@@ -237,13 +212,6 @@ def _cold_start(task: Task) -> Point:
     return mehrotra_start(task.form, task.scales, fit.z, fit.u, generous=False)
 
 
-def _given(task: Task) -> tuple[Array, Array]:
-    assert task.controls.init is not None
-    x, u = (a.astype(task.form.c.dtype) for a in task.controls.init)
-    # The barrier keeps XLA from folding a concrete start, as wide as the tile.
-    return lax.optimization_barrier(spread((completed(task.form, x), u), task.lanes))
-
-
 def find_vertex(task: Task) -> Outcome:
     """Iterates, in float32 where that will do, until a basis is named. Then the exact step."""
     rough, running = (
@@ -259,13 +227,13 @@ def find_vertex(task: Task) -> Outcome:
     if task.controls.init is None:
         ending, pair, partition = named_from(_cold_start(rough), running)
     else:
-        old, has_exchanged = _old_basis(rough, _given(rough))
-        start, error = warm_start(rough, old.z, old.u)
-        holds = error <= STILL_OPTIMAL
-        ending, pair, partition = named_from(start, running & ~holds)
-        pair, partition = select(holds, ((old.z, old.u), old.partition), (pair, partition))
-        state = ending.state._replace(nit=ending.state.nit + has_exchanged)
-        ending = ending._replace(state=state, near=ending.near | holds)
+        earlier = earlier_solution(rough)
+        old = old_basis(rough, earlier, partial(_projector, rough, relaxation=0, exact=True))
+        # A wrong basis magnifies the change in the data, so its solution is the worse start.
+        ending, pair, partition = named_from(warm_start(rough, earlier), running & ~old.is_optimal)
+        pair, partition = select(old.is_optimal, ((old.z, old.u), old.partition), (pair, partition))
+        state = ending.state._replace(nit=ending.state.nit + old.has_exchanged)
+        ending = ending._replace(state=state, near=ending.near | old.is_optimal)
 
     # Without its cost, the exact step projects a diverging u on the rays.
     diverged = running & has_diverged(rough, ending.state)
@@ -316,7 +284,7 @@ def find_centre(task: Task) -> Outcome:
         form = form.shifted(standard.b_shift)
     nit: Any = 0
     if task.controls.init is not None:
-        start = warm_start(task, *_given(task))[0]
+        start = warm_start(task, earlier_solution(task))
     elif _approaches_in_float32(form):
         start, nit = _approached(task)
     elif form.A.plan.suits_float32:

@@ -1,30 +1,36 @@
-"""The quick tier's starts, which need no factor."""
+"""The quick tier's starts: cold, near an earlier solution, or on that solution's basis."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlp._core.exact_step import Candidate
+from jaxlp._core.basis import partition_of
+from jaxlp._core.exact_step import Candidate, project, solution_partition
 from jaxlp._core.form import Form, Point
 from jaxlp._core.scaling import Scales
-from jaxlp._core.start import centred_start
+from jaxlp._core.start import centred_start, completed
+from jaxlp._core.system import Solve, System
 from jaxlp._core.task import Task
-from jaxlp._lanes.ops import select, spread
-from jaxlp._lanes.reductions import sums_and_peaks
+from jaxlp._lanes.ops import select, spread, stored, update_where
+from jaxlp._lanes.reductions import largest, over_rows
+from jaxlp._tiers.quick.exchange import exchanged, worst_fault
 
 # A typical reduced cost, as a share of the largest cost.
 _TYPICAL_COST = 0.3
 # An old solution that is off by less than this has the right basis; by more, it is of no help.
-STILL_OPTIMAL, _TOO_FAR = 2e-5, 10.0
+_STILL_OPTIMAL, _TOO_FAR = 2e-5, 10.0
 # A warm start's products: this share of how far the old solution is off, and at least so much.
-_LEVEL_OF_ERROR, _LEAST_LEVEL = 0.2, 1e-4
+_LEVEL_OF_ERROR, _LEAST_LEVEL = 0.35, 1e-4
 # When c has changed it is x that must travel, and when b has, u. It gets so much more room.
 _MOST_TILT = 2.5
 # An exchange is worth trying on a basis with up to so many variables at fault.
 _FEW_FAULTS = 2
+# A basis is worth its factor with this share of its variables, or with prices so little off.
+_NEARLY_FULL, _SLIGHT = 0.7, 1e-2
 
 
 def origin(task: Task) -> tuple[Array, Array]:
@@ -50,30 +56,90 @@ def cold_start(task: Task) -> Point:
     return centred_start(task.form, *origin(task), _units(task), _least_level(task, 1))
 
 
-def is_nearly_optimal_basis(form: Form, scales: Scales, old: Candidate) -> Array:
-    """Whether it is full and has a few faults. On a degenerate one, exchanges go nowhere."""
-    outside = jnp.abs(old.z - form.clip(old.z)) > STILL_OPTIMAL * scales.z_unit()
-    price = jnp.where(form.fixed, 0, -old.partition * form.reduced_costs(old.u))
-    faulty = outside | (price > STILL_OPTIMAL * scales.v_unit())
-    basic, faults = sums_and_peaks(
-        [a.astype(old.z.dtype) for a in (old.partition == 0, faulty)], []
-    )
-    return (basic == form.A.plan.rows) & (faults > 0) & (faults <= _FEW_FAULTS)
+def _count(mask: Array) -> Array:
+    return over_rows(lambda marks: ([marks], []), stored(mask.astype(jnp.float32)))[0]
 
 
-def warm_start(task: Task, z: Array, u: Array) -> tuple[Point, Array]:
-    """A start near (z, u), the more centred the farther that pair is from optimal; and how far."""
+def _errors(task: Task, z: Array, u: Array) -> tuple[Array, Array]:
+    """How far (z, u) is from feasible, and from rightly priced."""
     form, (z_unit, v_unit) = task.form, _units(task)
-    v, inside = form.reduced_costs(u), form.clip(z)
-    distance = jnp.abs(inside - form.bound_facing(v)) / z_unit
-    outside, dual, rows = sums_and_peaks([], [
-        jnp.abs(inside - z) / z_unit,
-        jnp.minimum(jnp.abs(v) / v_unit, distance),
-        jnp.abs(task.scales.row * form.primal_residual(z)) / task.scales.primal,
-    ])  # fmt: skip
-    primal = jnp.maximum(outside, rows)
+    v, inside = stored(form.reduced_costs(u)), form.clip(z)
+    distance = jnp.abs(inside - form.bound_facing(v)) * (1 / z_unit)
+    outside, mispriced, missed = map(stored, (
+        jnp.abs(inside - z) * (1 / z_unit),
+        jnp.minimum(jnp.abs(v) * (1 / v_unit), distance),
+        jnp.abs(task.scales.row * form.primal_residual(z)) * (1 / task.scales.primal),
+    ))  # fmt: skip
+    total, primal, dual = over_rows(lambda p, d: ([p + d], [p, d]), outside, mispriced)
+    return jnp.maximum(primal + 0 * total, largest(missed)), dual  # the sum passes on a NaN
+
+
+class Earlier(NamedTuple):
+    """An earlier solution, and how far it is from being this problem's."""
+
+    z: Array
+    u: Array
+    primal_error: Array
+    dual_error: Array
+
+
+def earlier_solution(task: Task) -> Earlier:
+    assert task.controls.init is not None
+    x, u = (a.astype(task.form.c.dtype) for a in task.controls.init)
+    # The barrier keeps XLA from folding a concrete start, as wide as the tile.
+    z, u = lax.optimization_barrier(spread((completed(task.form, x), u), task.lanes))
+    return Earlier(z, u, *_errors(task, z, u))
+
+
+def warm_start(task: Task, earlier: Earlier) -> Point:
+    """A start near it, the more centred the farther it is from optimal."""
+    (z, u, primal, dual), (z_unit, v_unit) = earlier, _units(task)
     error = jnp.maximum(primal, dual)
-    tilt = jnp.clip((dual + STILL_OPTIMAL) / (primal + STILL_OPTIMAL), 1 / _MOST_TILT, _MOST_TILT)
+    tilt = jnp.clip((dual + _STILL_OPTIMAL) / (primal + _STILL_OPTIMAL), 1 / _MOST_TILT, _MOST_TILT)
     level = jnp.maximum(_LEVEL_OF_ERROR * error, _least_level(task, _LEAST_LEVEL))
-    warm = centred_start(form, z, u, (z_unit * tilt, v_unit / tilt), level)
-    return select(error < _TOO_FAR, warm, cold_start(task)), error
+    warm = centred_start(task.form, z, u, (z_unit * tilt, v_unit / tilt), level)
+    return select(error < _TOO_FAR, warm, cold_start(task))
+
+
+class OldBasis(NamedTuple):
+    z: Array
+    u: Array
+    partition: Array
+    is_optimal: Array
+    has_exchanged: Array
+
+
+def _count_of_faults(form: Form, scales: Scales, old: Candidate) -> Array:
+    outside = jnp.abs(old.z - form.clip(old.z)) > _STILL_OPTIMAL * scales.z_unit()
+    price = jnp.where(form.fixed, 0, -old.partition * stored(form.reduced_costs(old.u)))
+    return _count(outside | (price > _STILL_OPTIMAL * scales.v_unit()))
+
+
+def old_basis(task: Task, earlier: Earlier, projector: Callable[[Array], Solve]) -> OldBasis:
+    """The exact step on its basis, and one exchange if the basis is full and has few faults."""
+    form, scales, precision, rows = task.form, task.scales, task.precision, task.form.A.plan.rows
+    pair = earlier.z, earlier.u
+    partition = solution_partition(form, scales, *pair)
+    if (basis := task.controls.init_basis) is not None:
+        partition = jnp.where(basis[0] >= 0, partition_of(form, basis), partition)
+    basic = _count(partition == 0)
+
+    def tried() -> OldBasis:
+        solve = projector(partition)
+        old = project(form, scales, System(solve), pair, partition)
+        faults = _count_of_faults(form, scales, old)
+        wanted = (basic == rows) & (faults > 0) & (faults <= _FEW_FAULTS)
+        wanted &= task.controls.max_iters > 1
+
+        def mended() -> Candidate:
+            fault = worst_fault(form, scales, precision, old)
+            return select(fault.exists, exchanged(form, scales, precision, solve, old, fault), old)
+
+        new = update_where(wanted, mended, old)
+        is_optimal = jnp.maximum(*_errors(task, new.z, new.u)) <= _STILL_OPTIMAL
+        return OldBasis(new.z, new.u, new.partition, is_optimal, wanted)
+
+    # Too few variables do not fix the duals, so they seldom survive a change of the costs.
+    is_promising = (basic >= _NEARLY_FULL * rows) | (earlier.dual_error <= _SLIGHT)
+    no = jnp.zeros(task.lanes, bool)
+    return update_where(is_promising, tried, OldBasis(*pair, partition, no, no))
