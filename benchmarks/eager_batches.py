@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 from functools import partial
 from typing import Any
 
@@ -10,13 +11,14 @@ import jax
 import numpy as np
 
 import jaxlp
-from benchmarks import families
+from benchmarks import families, workloads
+from benchmarks.families import Batch
 from benchmarks.timing import figure, interleaved, print_table, timed
 from jaxlp._lanes.cores import usable_cores
 
 _CHANGES = (0.002, 0.02, 0.1)  # standard deviations of each cost's relative change
-_WARMING_SECONDS = 3.0
-_MULTIPLES = (4, 32)  # of a family's usual batch
+_WARMING_SECONDS = 1.5
+_MULTIPLE = 4  # of a family's usual batch
 
 
 def _seconds(runs: dict[Any, Any], rounds: int) -> list[float]:
@@ -29,63 +31,55 @@ def _seconds(runs: dict[Any, Any], rounds: int) -> list[float]:
     return list(interleaved(runs, rounds).values())
 
 
-def _problems(family: str, multiple: int = _MULTIPLES[0]) -> jaxlp.LP:
-    batch = families.make(family, multiple * families.FAMILIES[family][1])
-    return jaxlp.LP(**batch.shared, **batch.varying)
+def _family(name: str) -> Batch:
+    return families.make(name, _MULTIPLE * families.FAMILIES[name][1])
 
 
-def by_cores(family: str, multiple: int, rounds: int) -> list[Any]:
-    lp = _problems(family, multiple)
+def by_cores(batch: Batch, rounds: int) -> list[Any]:
+    lp = jaxlp.LP(**batch.shared, **batch.varying)
     one, every = _seconds(
         {cores: partial(jaxlp.solve_batch, lp, cores=cores) for cores in (1, None)}, rounds
     )
-    return [
-        family,
-        len(lp.c),
-        *(figure(1e6 * s / len(lp.c)) for s in (one, every)),
-        f"{one / every:.2f}×",
-    ]
+    return [len(batch), figure(1e3 * one), f"{one / every:.2f}×"]
 
 
-def by_start(family: str, smoothing: float | None, rounds: int) -> list[Any]:
-    lp, solve = _problems(family), partial(jaxlp.solve_batch, smoothing=smoothing, cores=1)
-    changed, old = (
-        lp.replace(c=lp.c * np.random.default_rng(1).normal(1, _CHANGE, lp.c.shape)),
-        solve(lp),
-    )
-    runs = {"cold": partial(solve, changed), "warm": partial(solve, changed, init=old)}
-    cold, warm = (jax.device_get(run()) for run in runs.values())
-    moved = np.abs(cold.x - old.x).max(axis=1) > 1e-6
-    cold_steps, warm_steps = (solution.nit[moved].mean() for solution in (cold, warm))
-    cold_seconds, warm_seconds = _seconds(runs, rounds)
-    ratios = (f"{ratio:.2f}" for ratio in (warm_steps / cold_steps, warm_seconds / cold_seconds))
-    return [family, smoothing or "–", f"{moved.mean():.0%}", f"{cold_steps:.1f}", *ratios]
+def by_start(batch: Batch, smoothing: float | None, rounds: int) -> list[str]:
+    """For each size of change, the time with an `init` over that without."""
+    lp = jaxlp.LP(**batch.shared, **batch.varying)
+    solve = partial(jaxlp.solve_batch, smoothing=smoothing, cores=1)
+    old, noise = solve(lp), np.random.default_rng(1).normal(size=lp.c.shape)
+    runs = {
+        (change, init is None): partial(solve, lp.replace(c=lp.c * (1 + change * noise)), init=init)
+        for change in _CHANGES
+        for init in (old, None)
+    }
+    return [f"{warm / cold:.2f}" for warm, cold in np.reshape(_seconds(runs, rounds), (-1, 2))]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     families.add_option(parser, ["dense-10x20", "transport-16", "dense-50x100", "grid-12"])
+    workloads.add_options(parser, ["opf-118", "opf-300", "relu", "mpc", "warcraft-30"])
     parser.add_argument("--only", choices=["cores", "starts"])
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=15)
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    batches = [(name, _family(name)) for name in args.families]
     if args.only != "starts":
-        header = ["family", "batch", "one core, µs per LP", f"{usable_cores()} cores", "speed-up"]
+        every = itertools.chain(batches, workloads.available(args.workloads, args.data))
         print_table(
-            header, (by_cores(f, k, args.rounds) for f in args.families for k in _MULTIPLES)
+            ["problems", "batch", "ms on one core", f"speed-up on {usable_cores()}"],
+            ([name, *by_cores(batch, args.rounds)] for name, batch in every),
         )
         print()
     if args.only != "cores":
-        header = [
-            "family",
-            "μ",
-            "solutions that move",
-            "their cold iterations",
-            "warm over cold",
-            "time, warm over cold",
-        ]
         print_table(
-            header, (by_start(f, mu, args.rounds) for f in args.families for mu in (None, 0.01))
+            ["family", "μ", *(f"{change:.1%}" for change in _CHANGES)],
+            (
+                [name, mu or "–", *by_start(batch, mu, args.rounds)]
+                for name, batch in batches
+                for mu in (None, 0.01)
+            ),
         )
 
 

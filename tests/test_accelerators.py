@@ -107,7 +107,7 @@ def test_lowering_of_the_basis_tier(platform, dtype):
 def test_tiles_follow_the_memory(monkeypatch):
     def lanes(gibibytes):
         monkeypatch.setattr(plan, "device_memory", lambda: gibibytes * 2**30)
-        return plan._tilings.__wrapped__(plan.plan_for(400, 200, None), True, False)[0].most
+        return plan._tilings.__wrapped__(plan.plan_for(400, 200, None), True, False, True)[0].most
 
     assert lanes(80) == pytest.approx(10 * lanes(8), rel=0.01) and lanes(8) * 8 * 200 * 400 < 2**31
 

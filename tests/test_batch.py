@@ -14,7 +14,6 @@ import jaxlp
 from benchmarks.oracles import highs
 from jaxlp import LP, Status
 from jaxlp._lanes import cores
-from jaxlp._lanes.cores import in_threads
 
 P = standard(0)
 COSTS = P["c"] + np.random.default_rng(0).uniform(0, 1, (3, 1, 10))
@@ -163,7 +162,7 @@ def test_lapack_keeps_to_one_thread_while_any_batch_runs():
         }
 
     def work(piece):
-        in_threads(lambda _: None, 1, 1)  # another batch ends first
+        cores.in_threads(lambda _: None, 1, 1)  # another batch ends first
         seen.append(threads())
         raise KeyError
 
@@ -172,5 +171,5 @@ def test_lapack_keeps_to_one_thread_while_any_batch_runs():
         if threads() != {2}:
             pytest.skip("SciPy's LAPACK has no threads of its own")
         with pytest.raises(KeyError):
-            in_threads(work, 1, 2)
+            cores.in_threads(work, 1, 2)
         assert seen == [{1}] and threads() == {2}
