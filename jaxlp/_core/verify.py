@@ -98,7 +98,7 @@ def _allowances(
     user's. So a part of the problem in tiny units is still solved.
     """
     own = terms + jnp.where(data == 0, trusted, 0)
-    strictest = jnp.minimum(jnp.minimum(unit, own), 1 + norm(data))
+    strictest = jnp.minimum(jnp.minimum(unit, own), stored(1 + norm(data)))
     floor = jnp.minimum(precision.tol, max(precision.rounding, precision.disagreement))
     return precision.tol * strictest + floor * trusted, own
 
@@ -125,9 +125,9 @@ def judge_rows(
     allowed, own = _allowances(
         precision, unit, scales.trusted_z(1 / scales.row), terms, jnp.abs(form.b) + slack
     )
-    allowed += precision.rounding * terms
+    allowed = stored(allowed + precision.rounding * terms)
     # A resting slack claims that its row binds.
-    off_claim = jnp.abs(violation) + jnp.abs(A.on_rows(z) - A.on_rows(claimed))
+    off_claim = jnp.abs(violation) + A.on_rows(stored(jnp.abs(z - claimed)))
     sharply = jnp.minimum(precision.sharp * own + precision.disagreement * terms, allowed)
     if graded:
         unit = jnp.maximum(unit, _least_terms(A.map_entries(inverse_size).matvec, z, form.b))
@@ -139,7 +139,7 @@ def judge_rows(
         )
     )
     worst, size, blunt = sums_and_peaks([], [jnp.abs(violation - b_shift), terms, bluntness])
-    relative, errors = worst / (1 + size), _ratio(violation, allowed)
+    relative, errors = worst / (1 + size), stored(_ratio(violation, allowed))
     return Rows(
         z,
         violation,

@@ -46,8 +46,10 @@ def _opening(
     unit, magnitudes = shared.units.astype(costs.dtype), task.form.A.absolute().A
 
     def is_rough(residual: Array, terms: Array) -> Array:
-        allowed = _SHARE_OF_SHARP * task.precision.sharp * (terms + _LEAST_TERMS * norm(terms))
-        return anywhere(jnp.abs(residual) > allowed).any()
+        allowed = (
+            _SHARE_OF_SHARP * task.precision.sharp * (terms + stored(_LEAST_TERMS * norm(terms)))
+        )
+        return anywhere(stored(jnp.abs(residual) > allowed)).any()
 
     def with_activity(first: Array) -> tuple[Array, Array]:
         """y, given the first basic values; and A x. Any other basic variable is a slack."""
@@ -71,7 +73,7 @@ def _opening(
     terms = magnitudes.matvec(jnp.abs(y[:n]) * unit[:n]) / unit[n:]
     z = lax.cond(is_rough(residual, terms), refined, lambda: completed(y, activity))
 
-    v = take(costs, others) - tableau.by_columns @ take(costs, basic)
+    v = tableau.priced(take(costs, others), take(costs, basic))
     u = stored(-take(jnp.pad(v, ((m, 0), (0, 0))), places[n:]) / unit[n:])
     priced, terms = (
         stored(costs - join(A.rmatvec(u), u) * unit),
@@ -80,7 +82,7 @@ def _opening(
     unpriced = take(priced, basic)
     return z, lax.cond(
         is_rough(unpriced, take(stored(terms), basic)),
-        lambda: take(priced, others) - tableau.by_columns @ unpriced,
+        lambda: tableau.priced(take(priced, others), unpriced),
         lambda: v,
     )
 

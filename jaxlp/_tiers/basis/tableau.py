@@ -9,7 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlp._lanes.loops import count_up, entry_at, rows_at, with_entry_at, with_rows_at
+from jaxlp._lanes.loops import (
+    as_one_kernel,
+    count_up,
+    entry_at,
+    rows_at,
+    with_entry_at,
+    with_rows_at,
+)
 from jaxlp._lanes.ops import stored, tracing_wide
 
 
@@ -70,6 +77,16 @@ class SharedTableau(NamedTuple):
             inverses=index.astype(rows.dtype),
             used=jnp.uint32(0),
         )
+
+    def priced(self, costs: Array, basic_costs: Array) -> Array:
+        """The reduced costs, with lanes. One lane reads only the rows that have a cost."""
+        if tracing_wide.get() or basic_costs.shape[1] > 1:
+            return costs - self.by_columns @ basic_costs
+
+        def less_rows(costs: Array, weights: Array, rows: Array) -> Array:
+            return _less(costs, rows, lambda i: entry_at(weights, i), len(rows))
+
+        return as_one_kernel(less_rows, costs[:, 0], basic_costs[:, 0], self.by_rows)[:, None]
 
     def row(self, state: Updates, index: Array) -> Array:
         return _updated(self.by_rows, state.rows, state.columns, state.used, index)

@@ -14,7 +14,7 @@ from jaxlp._core.basis import encoded, with_equalities, without_equalities
 from jaxlp._core.exact_step import Candidate
 from jaxlp._core.task import Answer, Outcome, Task
 from jaxlp._core.verify import Precision, Verdict
-from jaxlp._lanes.ops import positive_or
+from jaxlp._lanes.ops import positive_or, stored
 from jaxlp._lanes.reductions import anywhere, norm
 from jaxlp._solution import Status
 from jaxlp._tiers.basis.simplex import Ending, Tolerances
@@ -78,9 +78,8 @@ def judged(
     form, plan = task.form, task.form.A.plan
     is_basic = found.places < plan.rows
     on_lower, on_upper = found.y == lower, found.y == upper
-    side = jnp.where(on_lower & (~on_upper | (found.v >= 0)), 1, jnp.where(on_upper, -1, 0)).astype(
-        jnp.int8
-    )
+    rests_low = on_lower & (~on_upper | (found.v >= 0))
+    side = stored(jnp.where(rests_low, 1, jnp.where(on_upper, -1, 0)).astype(jnp.int8))
     z, u = without_equalities(form, found.y * unit), (0 - found.v / unit)[plan.columns :]
     partition, no = without_equalities(form, side), jnp.zeros(len(found.status), bool)
     verdict = task.goal.judge(task.standard, Candidate(z, u, partition, no, no), None)
@@ -91,7 +90,7 @@ def judged(
         cost=verdict.cost,
         residuals=verdict.residuals,
         exact=~no,
-        vertex=~anywhere(~is_basic & (side == 0)),
+        vertex=~anywhere(stored(~is_basic & (side == 0))),
     )
     outcome = Outcome(
         status=found.status,
