@@ -32,9 +32,9 @@ _HARMLESS = 0.08
 # An objective over so few of the variables, as in bounding each of them, leaves the rest anywhere.
 # The sample then tells nothing, and a trial may take the second share.
 _FEW_COSTS, _WORTH_RISKING = 0.01, 0.25
-# A few instances, one by one, are a cheaper sample than a tile if the rest then share. If not they
-# are a loss, which may be this share of the batch's time.
-_SINGLES, _SAMPLING = 4, 0.1
+_SAMPLING = 0.1  # the share of a batch's time that choosing not to share may waste
+# So many instances, one by one, are a cheaper sample than a tile, but only if the rest then share.
+_SINGLES = 4
 _COMPARED_ENTRIES = 2**14  # of the sample's partitions
 _MOST_DRAWS = 3  # of a sample with too few optima
 _PILOT = 32  # the instances that try the basis first
@@ -153,6 +153,10 @@ class _Sharing:
         ended = again.call.results(again.run(*again.programs[0], pilot.chosen[[long]]))
         return shared_basis(self.operands[0], ended.solution.basis[0], self.kernel.dtype)
 
+    def is_worth_sampling(self, tile: int) -> bool:
+        is_long = _SAMPLING * self.total * self.quick.tiling.seconds >= costs.CHOOSING_SECONDS
+        return is_long and self.pays(0, costs.tableau_seconds(self.kernel.plan), self.total - tile)
+
     def sampled(self, tile: int, always: bool) -> np.ndarray:
         """Solves some instances on their own, and gives optimal ones to compare."""
         seconds = self.quick.tiling.seconds
@@ -194,7 +198,7 @@ class _Sharing:
     def walk(self, always: bool) -> bool:
         """Whether every instance that is not in the sample has tried the basis."""
         plan, tile = self.kernel.plan, lanes_for(self.quick, self.total, self.batch.schedule)
-        if not (always or self.pays(0, costs.tableau_seconds(plan), self.total - tile)):
+        if not (always or self.is_worth_sampling(tile)):
             return False
         if not len(sample := self.sampled(tile, always)):
             return False

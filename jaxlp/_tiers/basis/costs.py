@@ -11,6 +11,7 @@ from jaxlp._factor.costs import device_memory
 from jaxlp._factor.plan import Plan
 from jaxlp._lanes.tiers import Tiling
 
+CHOOSING_SECONDS = 1.2e-3  # a sample's own call, and its comparison
 # An accelerator applies every update that there is room for, in each exchange.
 MOST_WIDE_EXCHANGES = 32
 _EXCHANGE_LIMITS = (16, 32, 64, 128, 256, 512)
