@@ -37,10 +37,13 @@ def _family(name: str) -> Batch:
 
 def by_cores(batch: Batch, rounds: int) -> list[Any]:
     lp = jaxlp.LP(**batch.shared, **batch.varying)
-    one, every = _seconds(
-        {cores: partial(jaxlp.solve_batch, lp, cores=cores) for cores in (1, None)}, rounds
-    )
-    return [len(batch), figure(1e3 * one), f"{one / every:.2f}×"]
+    runs = {
+        (share, cores): partial(jaxlp.solve_batch, lp, cores=cores, share_basis=share)
+        for share in (False, None)
+        for cores in (1, None)
+    }
+    pairs = np.reshape(_seconds(runs, rounds), (-1, 2))
+    return [len(batch), *(f"{one / every:.2f}× of {figure(1e3 * one)}" for one, every in pairs)]
 
 
 def by_start(batch: Batch, smoothing: float | None, rounds: int) -> list[str]:
@@ -68,7 +71,7 @@ def main() -> None:
     if args.only != "starts":
         every = itertools.chain(batches, workloads.available(args.workloads, args.data))
         print_table(
-            ["problems", "batch", "ms on one core", f"speed-up on {usable_cores()}"],
+            ["problems", "batch", f"unshared, on {usable_cores()} cores", "by default"],
             ([name, *by_cores(batch, args.rounds)] for name, batch in every),
         )
         print()

@@ -281,3 +281,15 @@ def test_the_gradient_of_fun_needs_no_factor():
 
     problem = standard(0)
     assert loops(jax.grad(fun)) == loops(fun)
+
+
+@pytest.mark.parametrize("shares", [False, True])
+def test_what_idle_cores_solve_beside_a_sample_changes_nothing(shares, monkeypatch, capsys):
+    monkeypatch.setattr(sharing.costs, "single_seconds", lambda _: np.inf)
+    monkeypatch.setattr(sharing._Sharing, "is_worth_trying", lambda *_: shares)
+    one, three = (solve_stacked(GRID, careful=False, cores=k, progress=True) for k in (1, 3))
+    jax.tree.map(np.testing.assert_array_equal, one, three)
+    assert (np.median(one.nit) < 7) == shares
+    assert [
+        bar.split("\r")[-1].count("600/600") for bar in capsys.readouterr().err.split("\n")[:2]
+    ] == [1, 1]

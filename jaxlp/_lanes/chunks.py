@@ -87,6 +87,10 @@ def lanes_for(program: Program, total: int, schedule: Schedule) -> int:
     )
 
 
+def cores_for(schedule: Schedule) -> int:
+    return 1 if programs.accelerated() else schedule.cores or usable_cores()
+
+
 def _cuts(program: Program, total: int, lanes: int, capacity: int, cores: int) -> list[int]:
     tiles, cores = -(-total // lanes), _CORES_FOR_SUM if any(program.summed) else cores
     shares = min(
@@ -111,10 +115,7 @@ def run_in_chunks(
     """
     batch, accelerated = batch_shape(arrays, axes), programs.accelerated()
     total = math.prod(batch) if chosen is None else len(chosen)
-    lanes, cores = (
-        lanes_for(program, total, schedule),
-        1 if accelerated else schedule.cores or usable_cores(),
-    )
+    lanes, cores = lanes_for(program, total, schedule), cores_for(schedule)
     instance = [(a.shape[len(own) :], a.dtype) for a, own in zip(arrays, axes, strict=True)]
     varying = [kind for kind, own in zip(instance, axes, strict=True) if own]
     size = sum(
