@@ -14,7 +14,7 @@ from jaxlp._core.start import with_products_above
 from jaxlp._core.verify import Precision, Verdict, judge_centre, judge_optimum, judge_rows
 from jaxlp._core.weights import plain_weights, with_proximal_cap
 from jaxlp._lanes.ops import total
-from jaxlp._lanes.reductions import anywhere, largest
+from jaxlp._lanes.reductions import anywhere, apart, largest
 
 # A gap this far below what μ and any ordinary dual would give seems to be forced shut.
 _COLLAPSED = 1e-5
@@ -82,10 +82,10 @@ class Centre(NamedTuple):
 
     def distance(self, form: Form, point: Point, gap: Array, unit: Array) -> tuple[Array, Array]:
         mu = self.product
-        off_centre = largest(total(
+        off_centre = largest(apart(total(
             jnp.where(side.present, jnp.abs(g * dual - mu) / jnp.minimum(g * dual, mu), 0)
             for side, g, dual in zip(form.sides, point.gaps, point.duals, strict=True)
-        ))  # fmt: skip
+        )))  # fmt: skip
         return jnp.where(mu > 0, off_centre, gap), jnp.where(mu > 0, 1, unit)
 
     def seems_out_of_reach(self, form: Form, scales: Scales, point: Point) -> Array:

@@ -18,7 +18,7 @@ from jaxlp._core.chains import hides_residual
 from jaxlp._core.form import Form, Point
 from jaxlp._core.scaling import Scales, inverse_size
 from jaxlp._lanes.ops import stored, total
-from jaxlp._lanes.reductions import largest, norm, sums_and_peaks
+from jaxlp._lanes.reductions import apart, largest, norm, sums_and_peaks
 
 # Beyond so many tolerances of a row's unit, rounding in a huge z could hide a violation.
 _MOST_ROUNDING = 100.0
@@ -260,9 +260,9 @@ def judge_centre(
         [
             jnp.abs(unpriced),
             terms,
-            _ratio(unpriced, allowed),
-            off_centre,
-            jnp.where(form.fixed, 0, local(unpriced, terms, room)),
+            apart(_ratio(unpriced, allowed)),
+            apart(off_centre),
+            apart(jnp.where(form.fixed, 0, local(unpriced, terms, room))),
             local(rows.violation, rows.terms, price),
         ],
     )

@@ -25,6 +25,7 @@ _LONGEST_ALONE, _LONGEST_TOGETHER = 32, 8
 _FEWEST_STAGED_LANES = 16
 # The size of a block of `over_rows`, and the fewest blocks and rows that repay its loop.
 _BLOCK_BYTES, _FEWEST_BLOCKS, _FEWEST_ROWS = 1024, 16, 64
+_TALL = 1024  # rows
 
 
 # The negations cost nothing. They keep XLA from handing the reduction to a threaded library, which
@@ -101,6 +102,11 @@ def sums_and_peaks(
     return [results[k] for k in range(len(arrays))]
 
 
+def apart(a: Array) -> Array:
+    """A long expression vectorises only outside its reduction. A tall one repays that kernel."""
+    return stored(a) if len(a) >= _TALL else a
+
+
 def add_up(a: Array, axis: int = 0) -> Array:
     return _fold([a], [_plus], axis, _LONGEST_ALONE)[0]
 
@@ -119,7 +125,7 @@ def norm(a: Array) -> Array:
 
 
 def anywhere(mask: Array) -> Array:
-    return largest(mask.astype(jnp.float32)) > 0
+    return largest(apart(mask).astype(jnp.float32)) > 0
 
 
 def over_rows(
