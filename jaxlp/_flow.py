@@ -97,6 +97,7 @@ def _standard_form(lp: LP) -> tuple[Array, Array, Array]:
 
 
 @jax.jit(static_argnames="max_steps")
+@jax.default_matmul_precision("highest")  # a GPU would otherwise multiply float32 in TF32
 def _integrate(
     A: Array,
     b: Array,

@@ -62,7 +62,9 @@ class Scorer:
             unbounded = (status == Status.UNBOUNDED.value) | (
                 status == Status.NO_CENTRAL_POINT.value
             )
-            failed = where(unbounded & self.known, np.inf, np.nan)
+            # No NaN is made for a healthy instance, since `jax_debug_nans` would raise on it.
+            loss = where(unbounded & self.known, np.inf, loss)
+            return where((unbounded | (status == Status.OPTIMAL.value)) & self.known, loss, np.nan)
         return where((status == Status.OPTIMAL.value) & self.known, loss, failed)
 
     def _decision(self, cost: Any, **options: Any) -> Solution:

@@ -124,3 +124,45 @@ def every_kind_active():
         "lower": x - [0, 1, 0, 1, 1, inf, inf],
         "upper": x + np.array([inf, 0, 1, inf, 1, 1, inf]),
     }
+
+
+def mixed_batch(seed, integer=False, dependent=False, empty=False, count=64):
+    """Instances of one 12×14 matrix, with tied optima. Costs, limits and bounds all vary."""
+    rng, (m_eq, m_ub, n) = np.random.default_rng(seed), (5, 7, 14)
+
+    def signed(*shape):
+        return rng.integers(-3, 4, shape) * 1.0 if integer else rng.normal(size=shape)
+
+    def positive(*shape):
+        return rng.integers(0, 3, shape) * 1.0 if integer else rng.exponential(size=shape)
+
+    def share(*shape):
+        return rng.random(shape)
+
+    def varied(draw, size):
+        """Most entries are the whole batch's."""
+        return np.where(share(count, size) < rates, draw(count, size), draw(1, size))
+
+    rates = rng.choice([0.03, 0.15, 0.6], (count, 1))
+    A = signed(m_eq + m_ub, n) * (share(m_eq + m_ub, n) < rng.choice([0.35, 0.6, 1]))
+    if dependent:
+        A[1], A[m_eq], A[m_eq + 1] = A[0] + A[2], A[3], -A[m_eq + 2]
+        A[:, 0], A[:, 2] = A[:, 1], -A[:, 3] - A[:, 4]
+    if empty:
+        A[4] = A[-1] = A[:, -1] = 0
+    x = varied(signed, n)
+    z, kind = np.c_[x, x @ A[m_eq:].T], varied(share, n + m_ub)
+    low = np.where((kind < 0.2) | (kind > 0.88), -np.inf, z - varied(positive, n + m_ub))
+    high = np.where(kind > 0.6, np.inf, z + varied(positive, n + m_ub))
+    low, high = (np.where(abs(kind - 0.23) < 0.03, z, limit) for limit in (low, high))
+    v = varied(signed, n + m_ub) * (varied(share, n + m_ub) < 0.5)
+    v = np.where(np.isinf(np.where(v > 0, low, high)), 0, v)
+    c = np.c_[varied(signed, m_eq), v[:, n:]] @ A + v[:, :n]
+    b = x @ A[:m_eq].T + (share(count, 1) < 0.15) * 2 * signed(count, m_eq)
+    rows = {"A_eq": A[:m_eq], "b_eq": b, "A_ub": A[m_eq:], "b_lb": low[:, n:], "b_ub": high[:, n:]}
+    return rows | {"c": np.where(abs(c) < 1e-12, 0, c), "lower": low[:, :n], "upper": high[:, :n]}
+
+
+def pick(batch, index):
+    """One instance of a batch that shares only its matrices."""
+    return {name: a if name[0] == "A" else a[index] for name, a in batch.items()}

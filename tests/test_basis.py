@@ -253,7 +253,11 @@ def test_derivatives_on_degenerate_bases():
 
     (x, dx, nit), (own_x, own_dx, _) = along(True), along(False)
     assert (nit == 1).any()
-    np.testing.assert_allclose([x, dx], [own_x, own_dx], atol=1e-9)
+    np.testing.assert_allclose(x, own_x, atol=1e-9)
+    # In such a direction there is no derivative, and the two may choose differently.
+    np.testing.assert_allclose(
+        np.array([dx, own_dx]) @ problem["A_eq"].T, np.tile(db, (2, COUNT, 1)), atol=1e-9
+    )
 
 
 def test_nothing_is_shared_unasked_or_beyond_the_memory(monkeypatch):

@@ -1,5 +1,6 @@
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -153,23 +154,60 @@ def test_two_processes_agree_with_one():
     assert run_python("docs/multi_host.py", "--local", "2").count("agrees with one process") == 2
 
 
-def test_lapack_keeps_to_one_thread_while_any_batch_runs():
-    def threads():
-        return {
-            library["num_threads"]
-            for library in threadpoolctl.threadpool_info()
-            if "scipy.libs" in library["filepath"]
-        }
+def blas_threads():
+    return {
+        library["num_threads"]
+        for library in threadpoolctl.threadpool_info()
+        if "scipy.libs" in library["filepath"]
+    }
 
-    def work(piece):
-        cores.in_threads(lambda _: None, 1, 1)  # another batch ends first
-        seen.append(threads())
+
+def test_overlapping_batches_leave_lapack_as_they_found_it():
+    first_began, second_began, first_ended = (threading.Event() for _ in range(3))
+
+    def first():
+        cores.in_threads(lambda _: (first_began.set(), second_began.wait(9)), 1, 1)
+        first_ended.set()
+
+    def second_work(_):
+        second_began.set()
+        first_ended.wait(9)
+        seen.append(blas_threads())
         raise KeyError
 
-    seen = []
-    with threadpoolctl.threadpool_limits(2, "blas"):
-        if threads() != {2}:
-            pytest.skip("SciPy's LAPACK has no threads of its own")
+    def own_limit():
+        with threadpoolctl.threadpool_limits(3, "blas"):
+            return blas_threads()
+
+    seen, original = [], blas_threads()
+    if original <= {1}:
+        pytest.skip("SciPy's LAPACK has no threads of its own")
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:  # their threads live on
+        one.submit(first)
+        first_began.wait(9)
         with pytest.raises(KeyError):
-            cores.in_threads(work, 1, 2)
-        assert seen == [{1}] and threads() == {2}
+            other.submit(cores.in_threads, second_work, 1, 1).result()
+        assert seen == [{1}] and blas_threads() == original
+        assert own_limit() == one.submit(own_limit).result() == {3}
+    assert blas_threads() == original
+
+
+@pytest.mark.parametrize(
+    ("files", "quota"),
+    [
+        ({}, np.inf),
+        ({"cpu.max": "max 100000"}, np.inf),
+        ({"cpu.max": "150000 100000"}, 1.5),
+        ({"pod/cpu.max": "200000 100000", "pod/job/cpu.max": "400000 100000"}, 2),
+        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 0.5),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, np.inf),
+    ],
+)
+def test_a_containers_quota_limits_the_cores(files, quota, tmp_path, monkeypatch):
+    paths = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (paths | {"proc/self/cgroup": "0::/pod/job"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert cores.cpu_quota(tmp_path) == quota
+    monkeypatch.setattr(cores, "_own_quota", lambda: 0.5)
+    assert cores.usable_cores() == 1

@@ -55,3 +55,9 @@ def test_plots_draw_the_data(paths):
     assert sum(line.get_marker() == "x" for line in lines) == 2
     with pytest.raises(ValueError, match="two variables"):
         jaxlp.plot.phase_portrait(PROBLEM, history)
+
+
+def test_products_are_not_left_to_tf32():
+    text = jax.jit(lambda x0: jaxlp.flow(PROBLEM, x0, U0, TS).v).lower(X0).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)

@@ -55,6 +55,29 @@ def test_with_jit_disabled_or_strict_settings():
         assert fun(P["c"]) == expected
 
 
+def test_a_float32_hessian_under_strict_promotion():
+    p = jax.tree.map(np.float32, P)
+
+    def smoothed(c):
+        return jaxlp.solve(LP(**p | {"c": c}), smoothing=0.1).fun
+
+    with jax.numpy_dtype_promotion("strict"):
+        strict = jax.hessian(smoothed)(p["c"])
+    np.testing.assert_allclose(strict, jax.hessian(smoothed)(p["c"]), rtol=1e-5)
+    assert strict.dtype == np.float32 and strict.any()
+
+
+@pytest.mark.parametrize("loss", ["regret", "spo_plus", "fenchel_young"])
+def test_healthy_losses_make_no_nan(loss):
+    def mean(c):
+        return getattr(jaxlp.losses, loss)(c, LP(**P)).mean()
+
+    expected = jax.value_and_grad(mean)(COSTS)
+    with jax.debug_nans(True):
+        assert mean(COSTS) == expected[0]
+        np.testing.assert_array_equal(jax.grad(mean)(COSTS), expected[1])
+
+
 @pytest.mark.parametrize(
     "method",
     [

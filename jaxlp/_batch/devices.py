@@ -39,8 +39,10 @@ def solve_stacked(job: Job, *, mesh: Mesh | None, schedule: Schedule) -> Solutio
 def laid_out(job: Job) -> tuple[Job, tuple[Axes, ...], tuple[int, ...]]:
     """The job without the axes that its leaves only broadcast along, those left, and the batch."""
     ranks = jax.tree.map(np.ndim, job)
-    controls = ranks.controls._replace(init=None if job.controls.init is None else (1, 1))
-    controls = controls._replace(init_basis=None if controls.init_basis is None else 1)
+    init = ranks.controls.init
+    controls = ranks.controls._replace(
+        init=init and jax.tree.map(lambda _: 1, init)._replace(is_usable=0)
+    )
     ranks = dataclasses.replace(ranks, data=job.data.leaf_ranks(), controls=controls)
     leaves, tree = jax.tree.flatten(job)
     leading = [
@@ -50,7 +52,7 @@ def laid_out(job: Job) -> tuple[Job, tuple[Axes, ...], tuple[int, ...]]:
     try:
         batch = np.broadcast_shapes(*leading)
     except ValueError:
-        shape = np.shape(job.controls.init[0])[:-1] if job.controls.init else ()
+        shape = np.shape(job.controls.init.x)[:-1] if job.controls.init else ()
         raise ValueError(
             f"init has the batch axes {shape}; expected those of lp, or none"
         ) from None

@@ -98,6 +98,7 @@ def pivoted_where(
     unlimited: Array,
     noise: Array,
     otherwise: Solve | None,
+    rounding: Any = 0.0,
     holds_lines: bool = False,
 ) -> Solve:
     """Solves by the pivoted factor in the chosen lanes.
@@ -105,6 +106,7 @@ def pivoted_where(
     Args:
         unlimited: the variables whose true weight is far above d.
         noise: the rounding error in each row, in the units of √d.
+        rounding: the relative error of A's entries.
         holds_lines: an unlimited variable that depends on other such ones does not move.
     """
     (m, n), equalities, lanes = (A.plan.rows, A.plan.columns), A.plan.equalities, len(chosen)
@@ -121,7 +123,13 @@ def pivoted_where(
     factor = _in_chosen_lanes(
         chosen,
         functools.partial(factor_pivoted, holds_lines=holds_lines),
-        (A.A.stacked(), with_every_row(jnp.sqrt(d)), with_every_row(unlimited), noise.T),
+        (
+            A.A.stacked(),
+            with_every_row(jnp.sqrt(d)),
+            with_every_row(unlimited),
+            noise.T,
+            jnp.asarray(rounding, d.dtype).reshape(-1),
+        ),
         PivotedFactor(tableau, shaped(m), shaped(n), mask, mask, shaped(order, order)),
         A.wide,
     )

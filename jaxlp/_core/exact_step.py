@@ -17,6 +17,9 @@ from jaxlp._core.system import System
 from jaxlp._lanes.ops import positive_or, select, spread
 from jaxlp._lanes.reductions import norm, sums_and_peaks
 
+# In the partition of an answer, ±LOOSELY marks a variable that follows its bound but is the first
+# to leave it: at an optimum it rests with no reduced cost, and at a central point it is very near.
+LOOSELY = 2
 # In an earlier solution, this share of a unit counts as zero.
 _AT_REST = 1e-7
 _MOST_PASSES = 4

@@ -151,6 +151,12 @@ class Form:
         self.boxed = present == 2 if self.two_sided else np.zeros((len(c), 1), bool)
         self.side_count = jnp.maximum(add_up(present), 1)
 
+    @property
+    def may_have_dependent_rows(self) -> bool:
+        """A row with a slack that can move depends on no other."""
+        plan = self.A.plan
+        return plan.equalities + self.two_sided * plan.inequalities > 1
+
     def clip(self, z: Array) -> Array:
         return jnp.clip(z, *self._limits)
 

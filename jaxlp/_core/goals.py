@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlp._core.exact_step import Candidate
+from jaxlp._core.exact_step import LOOSELY, Candidate
 from jaxlp._core.form import Form, Point
 from jaxlp._core.scaling import Scales
 from jaxlp._core.start import with_products_above
@@ -36,7 +36,7 @@ class Standard(NamedTuple):
 class Linearisation(NamedTuple):
     """What the derivative needs of a solution, over z = (x, s)."""
 
-    partition: Any  # at a central point, also ±2 for a variable that leans on a side
+    partition: Any  # with ±LOOSELY
     spread: Any  # √d, for the system that it solves; 0 for a variable that cannot move
     gaps: tuple[Any, ...]  # of a central point; 0 where a side is absent
 
@@ -61,7 +61,7 @@ class Optimum(NamedTuple):
     def judge(self, standard: Standard, candidate: Candidate, point: Point | None) -> Verdict:
         form, scales, precision, offset, b_shift, graded = standard
         rows = judge_rows(form, scales, precision, candidate.z, b_shift, graded)
-        return judge_optimum(form, scales, precision, rows, candidate.u, b_shift, offset, graded)
+        return judge_optimum(form, scales, precision, rows, candidate, b_shift, offset, graded)
 
     def linearisation(
         self, form: Form, scales: Scales, partition: Array, point: Point | None
@@ -114,7 +114,7 @@ class Centre(NamedTuple):
         for side, gap, dual in zip(form.sides, point.gaps, point.duals, strict=True):
             leans = side.present & (gap * scales.v_unit() < _LEANING * dual * scales.z_unit())
             partition = jnp.where(
-                leans & (side.sign * form.net_dual(point.duals) > 0), 2 * side.sign, partition
+                leans & (side.sign * form.net_dual(point.duals) > 0), LOOSELY * side.sign, partition
             )
         return Linearisation(partition, jnp.sqrt(d), tuple(gaps))
 

@@ -36,14 +36,22 @@ class SharedBasis(NamedTuple):
     at_upper: Any  # of the others
 
 
+class Init(NamedTuple):
+    """The option `init`: an earlier solution, or a pair to iterate from."""
+
+    x: Any
+    u: Any
+    is_usable: Any  # it is no failed solution
+    basis: Any = None
+
+
 class Controls(NamedTuple):
     """The options that are traced, and that the solution has no derivative in."""
 
     method: Method
     tol: Any
     max_iters: Any
-    init: tuple[Any, Any] | None
-    init_basis: Any = None
+    init: Init | None
     shared: SharedBasis | None = None
 
 
@@ -87,7 +95,6 @@ class Answer(NamedTuple):
     v: Array
     cost: Array
     residuals: Array
-    exact: Array  # it came from the exact step
     vertex: Array
 
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlp._core.chains import hides_residual
+from jaxlp._core.exact_step import LOOSELY, Candidate
 from jaxlp._core.form import Form, Point
 from jaxlp._core.scaling import Scales, inverse_size
 from jaxlp._lanes.ops import stored, total
@@ -28,6 +29,8 @@ _REMOTE = 1e3
 _LEAST_COST = 1e-2
 # Rounding may leave the objective uncertain by so many tolerances, or by this relative error.
 _MOST_NOISE, _NOISE_ALWAYS_ALLOWED = 10.0, 1e-6
+# Rounding float32 data may leave a sharp answer's objective uncertain by this share of its terms.
+_MOST_DOUBT = 1e-2
 # At a central point, a residual times the variable that it acts on must be below this share of μ,
 # and so must its rounding error.
 _LOCAL_RESIDUAL, _LOCAL_NOISE = 1e-4, 1e-2
@@ -54,6 +57,15 @@ class Precision(NamedTuple):
         return 4 * self.data
 
     @property
+    def least_pivot(self) -> float:
+        """A smaller entry of a scaled tableau may be only rounding error, of the sums or the data.
+
+        Rows that are dependent but for their rounding leave such entries, and a pivot on one would
+        impose a constraint that the user never meant.
+        """
+        return max(self.eps**0.55, 100 * self.data)
+
+    @property
     def coarse(self) -> bool:
         return self.data > self.rounding
 
@@ -73,7 +85,8 @@ class Rows(NamedTuple):
 
 class Verdict(NamedTuple):
     rows: Rows
-    v: Array
+    v: Array  # c − Āᵀu, with exact zeros where that is only rounding error
+    partition: Array  # the candidate's, as the reduced costs bear it out
     cost: Array
     residuals: Array  # the three relative figures reported to the user
     error: Array
@@ -170,11 +183,12 @@ def judge_optimum(
     scales: Scales,
     precision: Precision,
     rows: Rows,
-    u: Array,
+    candidate: Candidate,
     b_shift: Array,
     offset: Array,
     graded: bool,
 ) -> Verdict:
+    u = candidate.u
     (v, terms, allowed, own), z, tol = _columns(form, scales, precision, u), rows.z, precision.tol
     # A huge u earns no more allowance for its rounding than the costs themselves can justify.
     most_rounding = _MOST_ROUNDING * tol * scales.trusted_v() + precision.rounding * jnp.abs(form.c)
@@ -192,21 +206,22 @@ def judge_optimum(
     slip = (precision.sharp + precision.disagreement) * rows.terms[form.A.plan.equalities :]
     away = distance > jnp.pad(slip, ((form.A.plan.columns, 0), (0, 0)))
     wrong = jnp.where(away, jnp.abs(v), -jnp.abs(v)) + precision.eps * terms
-    bluntness = jnp.where(
-        form.fixed, 0, wrong - jnp.minimum(precision.sharp * own, allowed + rounding)
-    )
+    sharply = jnp.minimum(precision.sharp * own, allowed + rounding)
+    bluntness = jnp.where(form.fixed, 0, wrong - sharply)
     slackness, unpriced, bluntness = map(stored, (slackness, unpriced, bluntness))
-    gap, cost, cost_terms, mispricing, noise, worst, size, blunt = sums_and_peaks(
+    gap, cost, cost_terms, mispricing, dual_terms, shifted, worst, size, blunt = sums_and_peaks(
         [
             slackness,
             form.c * z,
             jnp.abs(form.c * z),
             u * rows.violation,
-            jnp.abs(u) * (precision.eps * rows.terms + jnp.abs(b_shift)),
+            jnp.abs(u) * rows.terms,
+            jnp.abs(u * b_shift),
         ],
         [jnp.abs(unpriced), terms, bluntness],
     )
 
+    noise = precision.eps * dual_terms + shifted
     objective = jnp.minimum(jnp.abs(cost), jnp.abs(cost + offset))
     least = scales.least_primal * scales.least_dual
     scale = objective + jnp.minimum(1, _LEAST_COST * scales.primal * scales.dual)
@@ -222,7 +237,26 @@ def judge_optimum(
     overall = jnp.where(hides_residual(form, scales, tol, u), jnp.maximum(overall, 2), overall)
     error = _worst(overall, rows.error, largest(_ratio(unpriced, allowed + rounding)))
     residuals = jnp.stack(jnp.broadcast_arrays(rows.relative, dual, relative_gap))
-    return Verdict(rows, v, cost, residuals, error, (overall <= 1) & rows.sharp & (blunt <= 0))
+    if precision.coarse:
+        # If rounding the data could move the objective this much, the duals may price a row that
+        # is nothing but rounding error. Such an answer may pass, but only for want of a better.
+        size_of_cost = cost_terms + scales.primal * scales.dual
+        blunt = jnp.where(precision.data * dual_terms > _MOST_DOUBT * size_of_cost, 1, blunt)
+    return Verdict(
+        rows=rows,
+        v=jnp.where(jnp.abs(v) <= sharply, 0, v),
+        partition=_borne_out(candidate.partition, v, jnp.abs(v) > allowed + rounding, away),
+        cost=cost,
+        residuals=residuals,
+        error=error,
+        sharp=(overall <= 1) & rows.sharp & (blunt <= 0),
+    )
+
+
+def _borne_out(claimed: Array, v: Array, is_priced: Array, away: Array) -> Array:
+    """A variable that its price holds on a bound rests there, though it was named basic."""
+    held = jnp.where(away, 0, jnp.sign(v)).astype(jnp.int8)
+    return jnp.where(is_priced, jnp.where(claimed == 0, held, claimed), LOOSELY * claimed)
 
 
 def judge_centre(
@@ -269,4 +303,5 @@ def judge_centre(
     dual = worst / (1 + size)
     error = _worst(rows.error, error, dual / tol, gap / tol, local_dual, local_primal)
     residuals = jnp.stack(jnp.broadcast_arrays(rows.relative, dual, gap))
-    return Verdict(rows, v, cost, residuals, error, (error <= 1) & ~rows.inconclusive)
+    pinned = form.fixed.astype(jnp.int8)
+    return Verdict(rows, v, pinned, cost, residuals, error, (error <= 1) & ~rows.inconclusive)

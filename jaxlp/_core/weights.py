@@ -71,3 +71,24 @@ def with_regularisation(weights: Weights, scales: Scales, point: Point, strength
     """
     floor = strength * scales.v_unit() / (_MOST_WEIGHT * (scales.z_unit() + jnp.abs(point.z)))
     return weights._replace(curvature=jnp.maximum(weights.curvature, floor))
+
+
+def with_rounded_costs(
+    weights: Weights, form: Form, scales: Scales, point: Point, rounding: Any
+) -> Weights:
+    """A cap that keeps z from running off along a direction whose cost is only `rounding`.
+
+    A reduced cost of that size, beside its terms, moves its variable by about its own size a step.
+    """
+    terms = jnp.abs(form.c) + form.A.absolute().rmatvec(jnp.abs(point.u))
+    floor = rounding * terms / (scales.z_unit() + jnp.abs(point.z))
+    return weights._replace(curvature=jnp.maximum(weights.curvature, floor))
+
+
+def rounded_rows(form: Form, scales: Scales, point: Point, rounding: Any) -> Array:
+    """The same for u: an elasticity, under which rows that are dependent but for `rounding` act so.
+
+    Taken exactly, such rows hold one more constraint, made of rounding errors, with a dual near
+    1/`rounding`. Here a residual of that size moves a dual by only about its own size a step.
+    """
+    return rounding * form.row_terms(point.z) / (scales.dual * scales.row + jnp.abs(point.u))

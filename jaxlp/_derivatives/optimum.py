@@ -1,34 +1,38 @@
 """The tangent system at an optimum.
 
 It falls apart into dz = P·primal and du = Pᵀ·dual, where P is a right inverse of Ā: B⁻¹ for a basis
-B. At a degenerate optimum, P moves the resting variables only as far as the rows force it to, which
-is the central path's limit.
+B. At a degenerate optimum the basic variables cannot keep the rows alone. P then moves those that
+rest with no reduced cost, as little as it can, and those that have one only if even that fails.
+
+That order matters: c·dz = u·primal + v·dz, so moving a variable with v ≠ 0 needlessly would make x
+disagree with the derivative of the objective.
 """
 
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlp._core.exact_step import LOOSELY
+from jaxlp._core.form import Constraints
+from jaxlp._core.system import Solve
 from jaxlp._derivatives.refinement import DONE, Estimate, Refinement, with_reach
-from jaxlp._lanes.ops import positive_or, spread, update_where
+from jaxlp._lanes.ops import positive_or, select, spread, update_where
 from jaxlp._lanes.reductions import add_up, anywhere, dot, norm, sums_and_peaks
 
 # Powers of eps: a resting variable's weight beside a basic one's, in a Gram and a pivoted factor.
 _RESTING, _PIVOTED_RESTING = 0.5, 1.5
 
 
-def weights_at_optimum(
-    d: Array, basic: Array, vertex: Array, rows: int, pivoted: bool
-) -> tuple[Array, Array]:
-    """The weights, and the curvature."""
-    square = vertex & (add_up(basic.astype(d.dtype)) == rows)
+def _weights(d: Array, first: Array, second: Array, pivoted: bool) -> tuple[Array, Array]:
+    """The weights and the curvature, for the variables that move `first` and `second`."""
     resting = float(jnp.finfo(d.dtype).eps) ** (_PIVOTED_RESTING if pivoted else _RESTING)
-    d = jnp.where(basic, d, jnp.where(square, 0, resting * d))
-    return d, jnp.where(basic | (d == 0), 0, 1 / d)
+    d = jnp.where(first, d, jnp.where(second, resting * d, 0))
+    return d, jnp.where(first | (d == 0), 0, 1 / d)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +53,7 @@ class AtOptimum(Refinement):
         )
 
 
-def without_noise(dz: Array, basic: Array, unit: Array) -> Array:
+def _without_noise(dz: Array, basic: Array, unit: Array) -> Array:
     """What the refinement leaves on a resting variable is rounding error."""
     scaled = jnp.abs(dz) / positive_or(unit, 1)
     return jnp.where(
@@ -57,13 +61,13 @@ def without_noise(dz: Array, basic: Array, unit: Array) -> Array:
     )
 
 
-def at_optimum(
+def _in_two_ranks(
     refinement: AtOptimum, primal: Array, dual: Array, tied: Array
 ) -> tuple[Array, Array, Array]:
-    """P·primal and Pᵀ·dual. Where optima tie, `tied` is the basic part of z; elsewhere it is 0.
+    """P·primal and Pᵀ·dual, for two ranks of variable.
 
-    Scaling b and the bounds scales z, so P must map Ā·tied back to `tied`. A rank-one term along
-    the optimal face sees to that.
+    Where optima tie, `tied` is the basic part of z; elsewhere it is 0. Scaling b and the bounds
+    scales z, so P must map Ā·tied back to `tied`. A rank-one term along the face sees to that.
     """
     A, no_primal, no_dual = refinement.A, jnp.zeros_like(primal), jnp.zeros_like(dual)
     image = spread(A.matvec(tied), primal.shape[-1])
@@ -90,3 +94,74 @@ def at_optimum(
         return dz + along * dot(w, primal), du + w * dot(along, dual)
 
     return *update_where(has_ties, with_rank_one_term, (dz, du)), errors.max(axis=0)
+
+
+class _Stages(NamedTuple):
+    primal: Array  # the sides of the next stage
+    dual: Array
+    dz: Array
+    du: Array
+    error: Array
+
+
+class Optimum(NamedTuple):
+    partition: Array
+    x: Array
+    vertex: Array
+
+
+def at_optimum(
+    A: Constraints,
+    solver: Callable[[Array], Solve],
+    pivoted: bool,
+    unit: Array,
+    optimum: Optimum,
+    primal: Array,
+    dual: Array,
+) -> tuple[Array, Array, Array]:
+    """P·primal, Pᵀ·dual, and their error. `solver` factors the system for given weights.
+
+    One factor has the digits for two ranks of variable, and not for three. So where some rest with
+    no reduced cost, P is a product. Let S pick all those with no reduced cost, let P₀ rank them
+    before the rest, and let P₁ rank the basic ones before the others in S. Then
+
+        P = (I − S)·P₀ + P₁·Ā·S·P₀,
+
+    in three stages: P₀ on the primal side, P₁ on both, and P₀ on the dual side. A tile in which
+    every resting variable has a price needs only the second.
+    """
+    partition, x, vertex = optimum
+    basic, lanes = partition == 0, primal.shape[-1]
+    is_square = vertex & (add_up(basic.astype(unit.dtype)) == A.plan.rows)
+    loose = (jnp.abs(partition) == LOOSELY) & (unit > 0) & ~is_square
+    costless, has_loose = basic | loose, spread(anywhere(loose), lanes)
+    tied = jnp.where(basic & ~vertex, A.with_slacks(x, A.A.matvec(x)), 0)
+
+    def stage(k: Array, old: _Stages) -> _Stages:
+        is_middle = k == 1
+        second = ~is_square & (loose | ~has_loose | ~is_middle)
+        d, curvature = _weights(unit**2, jnp.where(is_middle, basic, costless), second, pivoted)
+        concerned = is_middle | has_loose
+        dz, du, error = _in_two_ranks(
+            AtOptimum(A, d, curvature, solver(d), vertex & is_middle),
+            jnp.where(concerned & (k < 2), old.primal, 0),
+            jnp.where(concerned & (k > 0), old.dual, 0),
+            jnp.where(is_middle, tied, 0),
+        )
+        passed_on = costless & (k == 0)
+        new = _Stages(
+            primal=A.matvec(jnp.where(costless, dz, 0)),
+            dual=jnp.where(costless & is_middle, A.rmatvec(du), old.dual),
+            dz=old.dz + jnp.where(passed_on, 0, dz),
+            du=du,
+            error=jnp.maximum(old.error, error),
+        )
+        return select(concerned, new, old)
+
+    first = 1 - (has_loose & anywhere(primal != 0)).any().astype(jnp.int32)
+    last = 1 + (has_loose & anywhere(dual != 0)).any().astype(jnp.int32)
+    start = _Stages(
+        primal, dual, *map(jnp.zeros_like, (dual, primal)), jnp.zeros(lanes, dual.dtype)
+    )
+    found = lax.fori_loop(first, last + 1, stage, start)
+    return _without_noise(found.dz, basic, unit), found.du, found.error

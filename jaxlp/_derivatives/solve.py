@@ -15,7 +15,7 @@ from jaxlp._core.exact_step import probe_vector
 from jaxlp._core.form import Constraints, constraints
 from jaxlp._core.system import PROJECTING, Solve, augmented_solver, gram_solver
 from jaxlp._derivatives.centre import AtCentre
-from jaxlp._derivatives.optimum import AtOptimum, at_optimum, weights_at_optimum, without_noise
+from jaxlp._derivatives.optimum import Optimum, at_optimum
 from jaxlp._derivatives.refinement import TRUSTED
 from jaxlp._factor.interface import Pivots
 from jaxlp._factor.plan import Plan
@@ -33,7 +33,7 @@ class TangentSystem(NamedTuple):
     blocks: tuple[Any, Any]
     spread: Any
     centre: tuple[Any, tuple[Any, ...]] | None  # μ, and the gaps
-    optimum: tuple[Any, Any, Any] | None  # the partition, x, and whether it is a vertex
+    optimum: Optimum | None
     sides: Any  # dual and primal; None to try the solve on typical ones
 
 
@@ -94,8 +94,9 @@ class TangentKernel:
             return augmented_solver(A, d, PROJECTING) or gram_solver(A, d, pivots)
         size = positive_or(A.absolute().matvec(jnp.sqrt(d)), 1)
         if self.plan.can_pivot:
+            rounding = 4 * (self.data_epsilon - eps)
             return pivoted_where(
-                jnp.ones(lanes, bool), A, d, free, eps**2 * size, None, holds_lines=True
+                jnp.ones(lanes, bool), A, d, free, eps**2 * size, None, rounding, holds_lines=True
             )
         return refined(A, gram_solver(A, d, Pivots.DROP), 1 / size, jnp.zeros(lanes, self.dtype))
 
@@ -132,20 +133,17 @@ class TangentKernel:
         self, A: Constraints, unit: Array, system: TangentSystem, careful: bool
     ) -> tuple[Array, Array, Array]:
         assert system.optimum is not None
-        partition, x, vertex = system.optimum
-        basic = partition == 0
-        d, curvature = weights_at_optimum(
-            unit**2, basic, vertex, self.plan.rows, careful and self.plan.can_pivot
-        )
         sides = system.sides
         if sides is None:
-            probe = jnp.where(basic, probe_vector(len(d), d.dtype), 0)
+            probe = jnp.where(system.optimum.partition == 0, probe_vector(len(unit), unit.dtype), 0)
             sides = probe / positive_or(unit, 1), A.matvec(probe * unit)
-        dual, primal = spread(sides, d.shape[-1])
-        solve = self._solver(A, d, jnp.zeros((len(d), 1), bool), careful, Pivots.DROP)
-        tied = jnp.where(basic & ~vertex, A.with_slacks(x, A.A.matvec(x)), 0)
-        dz, du, error = at_optimum(AtOptimum(A, d, curvature, solve, vertex), primal, dual, tied)
-        return without_noise(dz, basic, unit), du, error
+        dual, primal = spread(sides, unit.shape[-1])
+
+        def solver(d: Array) -> Solve:
+            return self._solver(A, d, jnp.zeros((len(d), 1), bool), careful, Pivots.DROP)
+
+        pivoted = careful and self.plan.can_pivot
+        return at_optimum(A, solver, pivoted, unit, system.optimum, primal, dual)
 
     def _solved(self, system: TangentSystem, wide: bool, careful: bool) -> Tangents:
         lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(system))

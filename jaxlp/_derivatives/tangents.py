@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlp._core.goals import Linearisation
+from jaxlp._derivatives.optimum import Optimum
 from jaxlp._derivatives.solve import TangentKernel, TangentSystem, stiffness
 from jaxlp._factor.plan import Plan
 from jaxlp._lanes.tiers import Tiling
@@ -127,7 +128,7 @@ def tangent_system(
         blocks=(data.A_eq, data.A_ub),
         spread=linearisation.spread,
         centre=(mu, gaps) if kernel.smoothed else None,
-        optimum=None if kernel.smoothed else (linearisation.partition, x, vertex),
+        optimum=None if kernel.smoothed else Optimum(linearisation.partition, x, vertex),
         sides=None,
     )
 
@@ -151,7 +152,7 @@ def _changes(kernel: SolveKernel, dtype: Any, solved: Solved, d: Data, dmu: Any)
     dlower = jnp.concatenate([filled(d.lower, n), -filled(d.b_ub, plan.inequalities)])
     dupper = jnp.concatenate([filled(d.upper, n), -filled(d.b_lb, plan.inequalities)])
     # A variable that leans on a side moves with it, up to a correction that is solved for.
-    moving = jnp.abs(partition) != 1
+    moving = jnp.abs(partition) != 1 if kernel.smoothed else partition == 0
     carried = jnp.where(partition > 0, dlower, jnp.where(partition < 0, dupper, 0))
     row_change, cost_change = db - dA.matvec(x), dc - dA.rmatvec(u)
     dual = jnp.pad(cost_change, (0, plan.inequalities))

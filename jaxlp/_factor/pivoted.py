@@ -38,7 +38,7 @@ class PivotedFactor(NamedTuple):
     factor: Array
 
 
-def _heaviest_basis(A: Array, entering: Array, leaving: Array) -> Tableau:
+def _heaviest_basis(A: Array, entering: Array, leaving: Array, rounding: Array) -> Tableau:
     """Greedy exchanges, from the basis I. The last two weigh each variable in either role."""
     (m, n), eps = A.shape, float(jnp.finfo(A.dtype).eps)
     rows, columns = jnp.arange(m, dtype=jnp.int32), jnp.arange(n, dtype=jnp.int32)
@@ -62,7 +62,7 @@ def _heaviest_basis(A: Array, entering: Array, leaving: Array) -> Tableau:
         terms = jnp.maximum(jnp.where(kept, terms, 0), added)
         T = jnp.where(kept, T, 0) - column[:, None] * row
         tableau = Tableau(
-            jnp.where(jnp.abs(T) > _CANCELLED * eps * terms, T, 0),
+            jnp.where(jnp.abs(T) > (_CANCELLED * eps + rounding) * terms, T, 0),
             jnp.where(rows == i, others[j], basic),
             jnp.where(columns == j, basic[i], others),
         )
@@ -79,7 +79,7 @@ def _scaled(factor: PivotedFactor) -> Array:
 
 
 def factor_pivoted(
-    A: Array, spread: Array, unlimited: Array, noise: Array, holds_lines: bool
+    A: Array, spread: Array, unlimited: Array, noise: Array, rounding: Array, holds_lines: bool
 ) -> PivotedFactor:
     """Factors one system.
 
@@ -87,6 +87,7 @@ def factor_pivoted(
         spread: √d, for the columns and then for the rows. Zero holds a variable still.
         unlimited: the variables whose weight, once they are basic, is infinite.
         noise: the rounding error in each entry of r, in the units of `spread`.
+        rounding: the relative error of A's entries. Rows that differ by no more are dependent.
         holds_lines: an unlimited variable that the basis has no room for is held still.
     """
     (m, n), limits = A.shape, jnp.finfo(A.dtype)
@@ -94,7 +95,7 @@ def factor_pivoted(
     priority = jnp.where(unlimited, spread / limits.eps, spread)
     # Rows with little noise get their pivots first, so a dependent row is a noisy one.
     held = jnp.maximum(limits.eps * noise, limits.tiny)
-    tableau = _heaviest_basis(A, priority, jnp.where(spread > 0, priority, held))
+    tableau = _heaviest_basis(A, priority, jnp.where(spread > 0, priority, held), rounding)
     T, basic, others = tableau
     moves = spread[basic] > 0
     factor = PivotedFactor(

@@ -158,7 +158,8 @@ def _transpose(cotangents: Any, *arrays: Any, call: _Call, schedule: Schedule) -
 
 
 def _inline(*arrays: Array, call: _Call) -> list[Array]:
-    return call.on_batch(*arrays)
+    with own_settings(jax.dtypes.canonicalize_dtype(float), *(a.dtype for a in arrays)):
+        return call.on_batch(*arrays)
 
 
 def replaced(items: Sequence[Any], places: Sequence[int], values: Sequence[Any]) -> list[Any]:

@@ -133,6 +133,15 @@ def accelerated() -> bool:
 
 @contextlib.contextmanager
 def running() -> Iterator[None]:
-    """The operands have their final types already, and their transfers are meant."""
-    with jax.enable_x64(True), jax.disable_jit(False), jax.transfer_guard("allow"):
+    """The operands have their final types already, and their transfers are meant.
+
+    What one tier leaves to the next may hold a NaN, which the user never sees.
+    """
+    with (
+        jax.enable_x64(True),
+        jax.disable_jit(False),
+        jax.transfer_guard("allow"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
         yield

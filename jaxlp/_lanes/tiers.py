@@ -243,9 +243,13 @@ def all_tiers(
 
     def take_up(tier: Tier, start: Array, results: list[Array]) -> list[Array]:
         counts = jnp.cumsum(waiting(tier, start, results), dtype=jnp.int32)
-        # Spare lanes repeat the last instance.
-        ranks = jnp.minimum(jnp.arange(1, lanes_of(tier) + 1, dtype=jnp.int32), counts[-1])
-        index = start + jnp.searchsorted(counts, ranks, method="compare_all")
+        # Spare lanes repeat the last instance. Their results are dropped: of several writes to one
+        # place, an accelerator may keep a different one in each field.
+        ranks = jnp.arange(1, lanes_of(tier) + 1, dtype=jnp.int32)
+        index = start + jnp.searchsorted(
+            counts, jnp.minimum(ranks, counts[-1]), method="compare_all"
+        )
+        place = jnp.where(ranks <= counts[-1], index, total + ranks)
         pairs = zip(arrays, call.axes, strict=True)
         tiles = [instances(a, own, batch, index) if own else a for a, own in pairs]
         if tier.resumes:
@@ -253,7 +257,7 @@ def all_tiers(
                 [result.at[index].get(mode="promise_in_bounds") for result in results]
             )
         return [
-            result.at[index].set(tile, mode="promise_in_bounds")
+            result.at[place].set(tile, mode="drop", unique_indices=True)
             for result, tile in zip(results, used(on_tile(tier)(*tiles)), strict=True)
         ]
 

@@ -142,7 +142,7 @@ def prepare(
         vertex=vertex,
     )
     method = _with_typed_rule(method, dtype, _FLOAT32 if dtype == _FLOAT32 else result_dtype)
-    controls = Controls(method, tol, max_iters, init, getattr(options.init, "basis", None))
+    controls = Controls(method, tol, max_iters, init)
     if share_basis is False or not _can_share(data, kernel, limit):
         share_basis = False
     elif (traced or batched) and (basis := basis_of(options.init, plan, kernel.sign)) is not None:

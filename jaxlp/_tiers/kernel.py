@@ -190,11 +190,13 @@ class SolveKernel:
     def _task(self, operands: Operands, lanes: int, wide: bool, thorough: bool) -> Task:
         lanes = max(lanes, *(leaf.shape[-1] for leaf in jax.tree.leaves(operands)))
         data, smoothing, controls = operands
-        data, smoothing, tol, init = jax.tree.map(
-            lambda a: a.astype(self.dtype), (data, smoothing, controls.tol, controls.init)
+        data, smoothing, tol = jax.tree.map(
+            lambda a: a.astype(self.dtype), (data, smoothing, controls.tol)
         )
         data = data._replace(c=self.sign * data.c, offset=self.sign * data.offset)
-        controls = controls._replace(init=init and (init[0], self.sign * init[1]))
+        if (init := controls.init) is not None:
+            x, u = init.x.astype(self.dtype), self.sign * init.u.astype(self.dtype)
+            controls = controls._replace(init=init._replace(x=x, u=u))
         A = constraints(self.plan, (data.A_eq, data.A_ub), self.dtype, wide)
         invalid, contradictory = faults(data, A, self.bounds)
         goal: Goal = Optimum()
@@ -232,13 +234,13 @@ class SolveKernel:
         return Opening(point, jnp.where(near, handed.nit, 0), near)
 
     def _given(self, task: Task, unaided: bool) -> Opening | None:
-        if task.controls.init is None:
+        if (init := task.controls.init) is None:
             return None
         form, scales = task.form, task.scales
-        point = given_start(form, scales, *task.controls.init)
+        point = given_start(form, scales, init.x, init.u)
         iterates = unaided | (is_interior(form, point) & self.init_is_start)
         partition = None if self.smoothed else solution_partition(form, scales, point.z, point.u)
-        return Opening(point, jnp.zeros(1, jnp.int32), iterates, partition)
+        return Opening(point, jnp.zeros(1, jnp.int32), iterates, partition, init.is_usable)
 
     def _result(self, task: Task, outcome: Outcome) -> Result:
         return reported(task, outcome, self.sign, self.result_dtype, self.vertex)

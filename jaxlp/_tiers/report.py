@@ -71,7 +71,7 @@ def reported(task: Task, outcome: Outcome, sign: int, dtype: np.dtype, with_basi
     no_duals = ended(Status.INFEASIBLE, Status.UNBOUNDED, Status.INVALID_INPUT)
     top = min(float(jnp.finfo(each).max) for each in (answer.z.dtype, dtype))
     u = jnp.where(no_duals, 0, sign * answer.u)
-    v = jnp.where(no_duals | (answer.exact & (partition == 0) & ~task.form.fixed), 0, answer.v)
+    v = jnp.where(no_duals, 0, answer.v)
     fun = answer.cost + task.data.offset
     for code, value in (
         (Status.INFEASIBLE, jnp.inf),

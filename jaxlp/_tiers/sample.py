@@ -36,7 +36,7 @@ class Typical(NamedTuple):
 
 
 def typical_of(sample: Result, rows: int) -> Typical:
-    partitions = sample.linearisation.partition
+    partitions = np.sign(sample.linearisation.partition)
     counts = np.stack([(partitions == side).sum(axis=0) for side in (0, 1, -1)]).astype(np.int32)
     agreeing = np.take_along_axis(counts, partitions % 3, axis=0)
     distances = (len(partitions) - agreeing).sum(axis=1) / max(len(partitions) - 1, 1)

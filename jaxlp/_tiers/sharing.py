@@ -65,7 +65,7 @@ class _Sharing:
         """In the public encoding."""
         found, batch, plan = self.results_of([index]), self.batch, self.kernel.plan
         if is_known:
-            x, slacks = np.split(found.linearisation.partition[0], [plan.columns])
+            x, slacks = np.split(np.sign(found.linearisation.partition[0]), [plan.columns])
             return np.concatenate(
                 [np.choose(x + 1, [2, 1, 0]), np.zeros(plan.equalities, int), 1 + slacks]
             )

@@ -58,15 +58,14 @@ def restated(operands: Operands, plan: Plan, sign: int, dtype: np.dtype) -> Rest
         filled(0, (columns,), data.upper),
         sign * np.asarray(data.offset),
     )
-    if controls.init is not None:
-        x, u = controls.init
-        controls = controls._replace(init=(filled(0, (columns,), x), sign * filled(0, (rows,), u)))
-
     places = np.r_[:n, columns : columns + m]
-    if controls.init_basis is not None:
-        basis = np.repeat(np.array([AT_LOWER, BASIC], np.int8), [columns, rows])
-        basis[places] = controls.init_basis
-        controls = controls._replace(init_basis=basis)
+    if (init := controls.init) is not None:
+        init = init._replace(x=filled(0, (columns,), init.x), u=sign * filled(0, (rows,), init.u))
+        if init.basis is not None:
+            basis = np.repeat(np.array([AT_LOWER, BASIC], np.int8), [columns, rows])
+            basis[places] = init.basis
+            init = init._replace(basis=basis)
+        controls = controls._replace(init=init)
 
     def restore(result: Result, bounds: Bounds) -> Result:
         found, (partition, spread, gaps) = result.solution, result.linearisation

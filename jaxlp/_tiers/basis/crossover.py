@@ -6,6 +6,7 @@ basis. The simplex method then pushes the rest to their bounds, and mends the pr
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +17,10 @@ from jax import Array, lax
 from jaxlp._core.basis import with_equalities
 from jaxlp._core.exact_step import on_bounds
 from jaxlp._core.task import Outcome, Task
+from jaxlp._core.verify import Verdict
 from jaxlp._lanes.loops import count_up, entry_at, fused_while, with_entry_at
 from jaxlp._lanes.ops import join, positive_or, spread, take, tracing_wide
-from jaxlp._lanes.reductions import norm
+from jaxlp._lanes.reductions import add_up, anywhere, dot, norm
 from jaxlp._solution import Status
 from jaxlp._tiers.basis.simplex import (
     Basis,
@@ -40,6 +42,13 @@ _OPTIONAL_PIVOT = 1e-2
 _RELUCTANCE = 1e-3
 # Each round computes the basic solution afresh, and walks on if that shows a fault.
 _MOST_ROUNDS, _STEPS_FOR_VARIABLE = 5, 10
+# A bound is remote at so many times the size of the solution.
+_REMOTE = 1e3
+# A vertex's sums may have terms so many times those of the point that it came from, or so many
+# units whatever the tolerance. Less would refuse the ordinary corners of a wide box.
+_GROWTH, _LEAST_REACH = 16.0, 1e3
+# Rounding x to a float32 result may move a sum by this share of its unit.
+_MOST_ROUNDED = 1e-2
 
 
 class _Instance(NamedTuple):
@@ -63,10 +72,10 @@ def _as_one_kernel(function: Any, first: Any) -> Any:
     )[1]
 
 
-def _crashed(tableau: OwnTableau, own: _Instance, slacks: Basis) -> Basis:
+def _crashed(tableau: OwnTableau, own: _Instance, slacks: Basis, least_pivot: float) -> Basis:
     """Each variable in turn takes a row that is still open, if it has a fair pivot in one."""
     m = len(own.A)
-    needed = float(jnp.finfo(own.A.dtype).eps) ** _NEEDED_PIVOT
+    needed = max(float(jnp.finfo(own.A.dtype).eps) ** _NEEDED_PIVOT, least_pivot)
 
     def offer(k: Array, state: tuple[Basis, Array]) -> tuple[Basis, Array]:
         (basis, openness), name = state, entry_at(own.order, k)
@@ -109,11 +118,11 @@ def _refined(own: _Instance, basis: Basis) -> Basis:
     return basis._replace(basic=basis.basic._replace(z=z), v=take(v, others) - take(v, basic) @ T)
 
 
-def _crossed(own: _Instance) -> Found:
+def _crossed(own: _Instance, least_pivot: float) -> Found:
     (m, n), dtype = own.A.shape, own.A.dtype
     if not m:  # with no rows, each variable goes to its nearer bound
         y = jnp.where(own.y - own.lower <= own.upper - own.y, own.lower, own.upper)
-        y, places = jnp.where(jnp.isfinite(y), y, own.y), jnp.arange(n, dtype=jnp.uint32)
+        y, places = jnp.where(jnp.isfinite(y), y, 0), jnp.arange(n, dtype=jnp.uint32)
         return Found(y=y, v=own.costs, places=places, status=jnp.int32(0), steps=jnp.uint32(0))
     tableau, names = (
         OwnTableau(float(jnp.finfo(dtype).eps) ** _NOISE),
@@ -132,14 +141,22 @@ def _crossed(own: _Instance) -> Found:
         steps=jnp.uint32(0),
     )
     weights = (jnp.ones(m, dtype), jnp.ones(n, dtype))
-    simplex = Simplex(tableau, own.tolerances, weights, _STEPS_FOR_VARIABLE * (m + n), pushes=True)
+    simplex = Simplex(
+        tableau, own.tolerances, weights, _STEPS_FOR_VARIABLE * (m + n), least_pivot, pushes=True
+    )
 
     def another_round(state: tuple[Ending, Array]) -> tuple[Ending, Array]:
         ending, rounds = state
         refined = ending._replace(basis=_refined(own, ending.basis)._replace(steps=jnp.uint32(0)))
         return _as_one_kernel(lambda old: simplex.walk(old.basis), refined), rounds + 1
 
-    basis = _as_one_kernel(lambda basis: _crashed(tableau, own, basis), slacks)
+    basis = _as_one_kernel(lambda basis: _crashed(tableau, own, basis, least_pivot), slacks)
+    # A free variable that found no row lies along a line of optima. It rests at 0, as in HiGHS,
+    # and the first refinement moves the basic variables with it.
+    z, lower, upper, _ = basis.others
+    basis = basis._replace(
+        others=basis.others._replace(z=jnp.where(jnp.isinf(lower) & jnp.isinf(upper), 0, z))
+    )
     first = Ending(basis, jnp.int32(Status.ITERATION_LIMIT), (basic.z, others.z))
     ending, _ = lax.while_loop(
         lambda s: (s[1] < 2) | ((s[0].basis.steps > 0) & (s[1] < _MOST_ROUNDS)),
@@ -172,7 +189,8 @@ def crossover(task: Task, z: Array, u: Array, partition: Array) -> tuple[Outcome
     # Free variables come first and fixed ones last. Short columns and rows keep the tableau sparse.
     pattern, ones = form.A.absolute().A.map_entries(jnp.sign), jnp.ones((len(y), 1), y.dtype)
     lengths = join(pattern.rmatvec(ones[plan.columns :]), ones[plan.columns :])
-    urgency = 1 / (1 + lengths) + (jnp.isinf(lower) & jnp.isinf(upper))
+    room = jnp.minimum(y - lower, upper - y)  # a variable with only remote bounds is next to free
+    urgency = 1 / (1 + lengths) + jnp.isinf(room) + (room > _REMOTE * positive_or(norm(y), 1))
     # Of dependent rows, the last one open takes up their disagreement. It had best be a large one.
     size = jnp.abs(y[plan.columns :]) / positive_or(norm(y[plan.columns :]), 1)
     openness = jnp.where(wanted[plan.columns :], _RELUCTANCE, 1 - size / 2) / jnp.sqrt(
@@ -191,11 +209,29 @@ def crossover(task: Task, z: Array, u: Array, partition: Array) -> tuple[Outcome
         jnp.broadcast_to(A, (task.lanes, *A.shape[1:])),
         *jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), vectors),
     )
+    crossed = functools.partial(_crossed, least_pivot=task.precision.least_pivot)
     if form.A.wide:
-        found = jax.vmap(_crossed, out_axes=-1)(own)
+        found = jax.vmap(crossed, out_axes=-1)(own)
     else:
         found = jax.tree.map(
-            lambda a: a[..., None], _crossed(jax.tree.map(lambda a: a.squeeze(0), own))
+            lambda a: a[..., None], crossed(jax.tree.map(lambda a: a.squeeze(0), own))
         )
     outcome, verdict = judged(task, found, unit, lower, upper)
-    return outcome, verdict.error <= 1
+    return outcome, (verdict.error <= 1) & _loses_no_digits(task, z, verdict)
+
+
+def _loses_no_digits(task: Task, given: Array, verdict: Verdict) -> Array:
+    """Whether the vertex is as good an answer as the point that it came from.
+
+    The verifier excuses the rounding error of each sum. Where the optimal face reaches out to a
+    huge bound, that error at its corner can swamp the rows and the objective. So the terms of each
+    sum must not have grown much, or else be small enough for their rounding to meet the tolerance.
+    """
+    form, scales, precision, vertex = task.form, task.scales, task.precision, verdict.rows.z
+    reach = jnp.minimum(precision.tol / precision.rounding, _MOST_ROUNDED / precision.data)
+    reach = jnp.maximum(reach, _LEAST_REACH)
+    in_rows = jnp.maximum(_GROWTH * form.row_terms(given), reach * scales.primal / scales.row)
+    old_terms, new_terms = (add_up(jnp.abs(form.c * z)) for z in (given, vertex))
+    cost_unit = jnp.abs(dot(form.c, given)) + jnp.minimum(1, scales.primal * scales.dual)
+    in_cost = jnp.maximum(_GROWTH * old_terms, reach * cost_unit)
+    return ~anywhere(verdict.rows.terms > in_rows) & (new_terms <= in_cost)

@@ -134,7 +134,7 @@ def _walked(task: Task, shared: SharedBasis, room: int, data: tuple[Array, Array
             tableau=updates._replace(used=jnp.uint32(0)),
             steps=jnp.uint32(0),
         )
-        ending = Simplex(tableau, allowed, weights, most).walk(start)  # type: ignore[arg-type]
+        ending = Simplex(tableau, allowed, weights, most, task.precision.least_pivot).walk(start)  # type: ignore[arg-type]
         ending = ending._replace(basis=_refined(tableau, start, ending.basis))
         return found_by(ending, allowed.primal), ending.basis.tableau
 

@@ -20,8 +20,8 @@ from jaxlp._lanes.ops import stored, take, tracing_wide
 from jaxlp._solution import Status
 from jaxlp._tiers.basis.tableau import Pivot, Tableau
 
-# Powers of eps: the least pivot, and the size of the perturbations in units.
-_PIVOT, _PERTURBATION = 0.55, 0.65
+# The size of the perturbations in units, as a power of eps.
+_PERTURBATION = 0.65
 
 
 class Variables(NamedTuple):
@@ -137,6 +137,7 @@ class Simplex:
     tolerances: Tolerances
     weights: tuple[Array, Array]  # the squared lengths of the first tableau's rows and columns
     most_steps: Any
+    least_pivot: float
     pushes: bool = False  # nonbasic variables may start between their bounds
 
     def walk(self, start: Basis) -> Ending:
@@ -176,7 +177,7 @@ class Simplex:
         return float(jnp.finfo(like.dtype).eps) ** _PERTURBATION * unit * sizes
 
     def _dual(self, start: Basis) -> _Phase:
-        least, tolerances = float(jnp.finfo(start.v.dtype).eps) ** _PIVOT, self.tolerances
+        least, tolerances = self.least_pivot, self.tolerances
 
         def worst(basic: Variables, weights: Array) -> tuple[Array, Array]:
             outside = jnp.maximum(basic.lower - basic.z, basic.z - basic.upper)
@@ -223,7 +224,7 @@ class Simplex:
         return self._run(step, first)
 
     def _primal(self, start: Basis, wanted: Array) -> _Phase:
-        least, tolerances = float(jnp.finfo(start.v.dtype).eps) ** _PIVOT, self.tolerances
+        least, tolerances = self.least_pivot, self.tolerances
 
         def is_superbasic(z: Array, lower: Array, upper: Array) -> Array:
             return (

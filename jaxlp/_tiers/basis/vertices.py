@@ -86,17 +86,16 @@ def judged(
     answer = Answer(
         z=verdict.rows.z,
         u=u,
-        v=jnp.where(without_equalities(form, is_basic), 0, verdict.v),
+        v=verdict.v,
         cost=verdict.cost,
         residuals=verdict.residuals,
-        exact=~no,
         vertex=~anywhere(stored(~is_basic & (side == 0))),
     )
     outcome = Outcome(
         status=found.status,
         nit=found.steps.astype(jnp.int32) + 1,
         answer=answer,
-        linearisation=task.goal.linearisation(form, task.scales, partition, None),
+        linearisation=task.goal.linearisation(form, task.scales, verdict.partition, None),
         basis=encoded(form, is_basic, side),
     )
     return outcome, verdict

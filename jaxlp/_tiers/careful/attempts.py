@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlp._core.progress import BROKEN
+from jaxlp._core.verify import Precision
 from jaxlp._factor.plan import Plan
 from jaxlp._lanes.ops import total
 from jaxlp._tiers.careful import findings
@@ -34,6 +35,11 @@ class Attempt(NamedTuple):
     quits_early: Any = False  # it ends as soon as its goal seems out of reach, or it crawls
     big_m: Any = False  # it starts with duals so large that it first seeks only feasibility
     damped: Any = True
+    literal: Any = False  # it takes float32 data as exact
+
+    def rounding(self, precision: Precision) -> Any:
+        """The relative error that it allows for in the data, beyond that of the arithmetic."""
+        return jnp.where(self.literal, 0, precision.disagreement) if precision.coarse else 0.0
 
 
 def _undecided(found: Findings) -> Array:
@@ -61,7 +67,12 @@ _FROM_ORIGIN = Attempt(
     _undecided, patience=8, refinements=60, from_origin=True, pivoted=True, damped=False
 )
 _LAST = Attempt(
-    lambda found: ~found.passed, patience=25, conservative=True, pivoted=True, damped=False
+    lambda found: ~found.passed,
+    patience=25,
+    conservative=True,
+    pivoted=True,
+    damped=False,
+    literal=True,
 )
 
 
@@ -156,5 +167,6 @@ def strategy_unaided(finishes: bool) -> Strategy:
         _FRESH.refinements * finishes,
         finishes=finishes,
         damped=False,
+        literal=True,
     )
     return Strategy((only,), (*_CHECKS, findings.note_improving_ray))

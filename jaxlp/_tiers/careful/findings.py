@@ -52,7 +52,7 @@ def nothing_found(z: Array, u: Array, columns: int, pins: Array | None) -> Findi
     """`z` and `u` are zeros."""
     no, inf = jnp.zeros(z.shape[-1], bool), jnp.full(z.shape[-1], jnp.inf, z.dtype)
     best = Answer(
-        z=z, u=u, v=z, cost=jnp.zeros_like(inf), residuals=jnp.stack([inf] * 3), exact=no, vertex=no
+        z=z, u=u, v=z, cost=jnp.zeros_like(inf), residuals=jnp.stack([inf] * 3), vertex=no
     )
     nothing = Findings._make([no] * len(Findings._fields))
     return nothing._replace(
@@ -110,12 +110,11 @@ def note_answer(found: Findings, evidence: Evidence) -> Findings:
         v=verdict.v,
         cost=verdict.cost,
         residuals=verdict.residuals,
-        exact=exact & own,
         vertex=sharp & candidate.independent,
     )
     best, partition, error = select(
         keep,
-        (answer, candidate.partition, verdict.error),
+        (answer, verdict.partition, verdict.error),
         (found.best, found.partition, found.error),
     )
     return found._replace(

@@ -23,9 +23,11 @@ from jaxlp._core.task import Task
 from jaxlp._core.weights import (
     Weights,
     plain_weights,
+    rounded_rows,
     with_damping,
     with_proximal_cap,
     with_regularisation,
+    with_rounded_costs,
     with_stiffening,
 )
 from jaxlp._factor.interface import Pivots
@@ -78,6 +80,8 @@ def careful_parts(task: Task, form: Form, attempt: Attempt, target: Any, anywher
     floors = jnp.stack(jnp.broadcast_arrays(negligible, negligible, negligible_gap))
     unit = jnp.where(attempt.from_origin, scales.trusted_z(), scales.z_unit())
 
+    rounding = attempt.rounding(precision)
+
     def regularised(state: State) -> Array:
         return ~pivoted & (state.progress.strained | attempt.from_origin)
 
@@ -86,6 +90,8 @@ def careful_parts(task: Task, form: Form, attempt: Attempt, target: Any, anywher
         capped = with_proximal_cap(plain, form, unit, state.point, goal.product > 0)
         damped = attempt.damped & (state.residuals.errors[1] < _SEEMS_UNBOUNDED)
         strength = jnp.where(regularised(state), 1 / state.progress.relief, 0)
+        if precision.coarse:
+            capped = with_rounded_costs(capped, form, scales, state.point, rounding)
         capped = with_stiffening(capped, unit, state.point, attempt.big_m * strength)
         return with_regularisation(
             with_damping(capped, scales, damped), scales, state.point, strength
@@ -99,20 +105,29 @@ def careful_parts(task: Task, form: Form, attempt: Attempt, target: Any, anywher
         # By columns, refining inconsistent rows spoils the dual equation, and with it the ray.
         spoilt = form.A.plan.by_columns & auxiliary & (primal > _SEEMS_INFEASIBLE)
         unrefined = spoilt | ~state.running | pivoted
-        return jnp.where(unrefined, jnp.inf, scales.primal * jnp.maximum(share, negligible))
+        return jnp.where(
+            unrefined, jnp.inf, scales.primal * jnp.maximum(share, negligible + rounding)
+        )
 
     def factor(state: State, weights: Weights) -> Newton:
         d = weights.d(form)
+        elasticity = rounded_rows(form, scales, state.point, rounding) if precision.coarse else None
         solve = refined(
             form.A,
-            gram_solver(form.A, d, Pivots.SHIFT, penalty=SOFT),
+            gram_solver(form.A, d, Pivots.SHIFT, elasticity=elasticity, penalty=SOFT),
             scales.row,
             allowed_defect(state),
         )
         if task.pivots:
             noise = precision.eps * form.row_terms(state.point.z) / jnp.sqrt(weights.mean_gap)
             solve = pivoted_where(
-                pivoted & state.running, form.A, d, jnp.asarray(weights.capped), noise, solve
+                pivoted & state.running,
+                form.A,
+                d,
+                jnp.asarray(weights.capped),
+                noise,
+                solve,
+                rounding,
             )
         return Newton(
             form, state.point, state.residuals, state.nit, System(solve, compact=not form.A.wide)

@@ -51,6 +51,7 @@ class Opening(NamedTuple):
     nit: Array
     iterates: Array  # the lanes whose point is an iterate to go on from
     partition: Array | None = None  # a basis that the other lanes try first
+    has_basis: Array | None = None  # those of them that do
 
 
 class _Run(NamedTuple):
@@ -103,10 +104,12 @@ class CarefulTier:
         z, u = spread((jnp.zeros_like(form.c), jnp.zeros_like(form.b)), task.lanes)
         no, zero = jnp.zeros(task.lanes, bool), jnp.zeros(task.lanes, jnp.int32)
         blank = Point(z, u, (z,) * len(form.sides), (z,) * len(form.sides))
-        point, nit, iterates, partition = spread(opening or Opening(blank, zero, no), task.lanes)
+        point, nit, iterates, partition, has_basis = spread(
+            opening or Opening(blank, zero, no), task.lanes
+        )
         progress, finishing = no_progress(point), no
-        if partition is not None:
-            finishing = ~iterates & (task.controls.max_iters > 0)
+        if partition is not None and has_basis is not None:
+            finishing = has_basis & ~iterates & (task.controls.max_iters > 0)
             progress = progress._replace(partition=partition, idle=jnp.where(iterates, 0, BROKEN))
         if opening is not None:
             record = write_point(record, zero, ~no, form, point)
@@ -188,7 +191,15 @@ class CarefulTier:
                 jnp.where(partition == 0, scales.column**2, 0),
                 jnp.zeros((len(z), 1), bool),
             )
-            solve = pivoted_where(attempt.pivoted & finishing, form.A, basis, limited, noise, solve)
+            solve = pivoted_where(
+                attempt.pivoted & finishing,
+                form.A,
+                basis,
+                limited,
+                noise,
+                solve,
+                attempt.rounding(precision),
+            )
         candidate = project(
             form, scales, System(solve, compact=True), (z, u), partition, starting | finishing
         )

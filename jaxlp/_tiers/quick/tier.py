@@ -40,7 +40,7 @@ from jaxlp._core.system import (
 )
 from jaxlp._core.task import PENDING, RESUMABLE, Answer, Outcome, Task
 from jaxlp._core.verify import Verdict
-from jaxlp._core.weights import plain_weights, with_proximal_cap, with_regularisation
+from jaxlp._core.weights import plain_weights, rounded_rows, with_proximal_cap, with_regularisation
 from jaxlp._factor.cholesky import LANEWISE_ORDER
 from jaxlp._factor.interface import Pivots
 from jaxlp._lanes.ops import select, spread, update_where
@@ -78,6 +78,7 @@ def _run(
     task: Task, form: Form, start: Point, running: Array, arrival: _Arrival, spent: Any = 0
 ) -> _Ending:
     scales, goal, limits = task.scales, task.goal, jnp.finfo(form.c.dtype)
+    precision = task.precision
     most = jnp.minimum(task.controls.max_iters - 1, _MOST_ITERATIONS)
     residuals = partial(residuals_at, form=form, scales=scales, goal=goal)
 
@@ -102,8 +103,12 @@ def _run(
 
     def factor(state: State, d: Array) -> Newton:
         penalty = SOFT if form.A.plan.equalities or form.two_sided else None
-        solve = augmented_solver(form.A, d, ITERATING) or gram_solver(
-            form.A, d, Pivots.BOLD, penalty=penalty, passes=1
+        elasticity = None
+        # The verifier tells when an optimum rests on rounding errors, but not when a centre does.
+        if precision.coarse and not isinstance(goal, Optimum) and form.may_have_dependent_rows:
+            elasticity = rounded_rows(form, scales, state.point, precision.disagreement)
+        solve = augmented_solver(form.A, d, ITERATING, elasticity) or gram_solver(
+            form.A, d, Pivots.BOLD, elasticity=elasticity, penalty=penalty, passes=1
         )
         return Newton(form, state.point, state.residuals, state.nit, System(solve))
 
@@ -197,8 +202,8 @@ def _outcome(
         proved, (verdict.rows.z, candidate.u, verdict.residuals), (point.z, point.u, level)
     )
     status = jnp.where(proved, Status.OPTIMAL.value, jnp.where(ending.near, RESUMABLE, PENDING))
-    answer = Answer(z, u, verdict.v, verdict.cost, residuals, proved & exact, candidate.independent)
-    linearisation = task.goal.linearisation(task.form, scales, candidate.partition, point)
+    answer = Answer(z, u, verdict.v, verdict.cost, residuals, candidate.independent)
+    linearisation = task.goal.linearisation(task.form, scales, verdict.partition, point)
     status = status.astype(jnp.int32)
     return Outcome(status, state.nit + (proved & exact), answer, linearisation)
 
@@ -230,7 +235,8 @@ def find_vertex(task: Task) -> Outcome:
         earlier = earlier_solution(rough)
         old = old_basis(rough, earlier, partial(_projector, rough, relaxation=0, exact=True))
         # A wrong basis magnifies the change in the data, so its solution is the worse start.
-        ending, pair, partition = named_from(warm_start(rough, earlier), running & ~old.is_optimal)
+        start = warm_start(rough, earlier, partial(_cold_start, rough))
+        ending, pair, partition = named_from(start, running & ~old.is_optimal)
         pair, partition = select(old.is_optimal, ((old.z, old.u), old.partition), (pair, partition))
         state = ending.state._replace(nit=ending.state.nit + old.has_exchanged)
         ending = ending._replace(state=state, near=ending.near | old.is_optimal)
@@ -276,21 +282,25 @@ def _approached(task: Task) -> tuple[Point, Array]:
 def find_centre(task: Task) -> Outcome:
     """Ends in the working precision, since no exact step can mend a central point."""
     form, standard, partition = task.form, task.standard, task.form.fixed.astype(jnp.int8)
-    if task.precision.coarse and (form.A.plan.equalities > 1 or form.two_sided):
+    if task.precision.coarse and form.may_have_dependent_rows:
         z = _least_squares_point(task, RELAXATION).z
         standard = standard._replace(
             b_shift=reconciling_shift(form, task.scales, task.precision, z)
         )
         form = form.shifted(standard.b_shift)
+
+    def cold() -> Point:
+        if form.A.plan.suits_float32:
+            return cold_start(task)
+        return task.goal.started(form, _cold_start(task))
+
     nit: Any = 0
     if task.controls.init is not None:
-        start = warm_start(task, earlier_solution(task))
+        start = warm_start(task, earlier_solution(task), cold)
     elif _approaches_in_float32(form):
         start, nit = _approached(task)
-    elif form.A.plan.suits_float32:
-        start = cold_start(task)
     else:
-        start = task.goal.started(form, _cold_start(task))
+        start = cold()
 
     def arrival(_: State, after: State) -> tuple[Array, Array]:
         arrived = after.progress.merit <= task.precision.tol

@@ -84,21 +84,23 @@ class Earlier(NamedTuple):
 
 
 def earlier_solution(task: Task) -> Earlier:
-    assert task.controls.init is not None
-    x, u = (a.astype(task.form.c.dtype) for a in task.controls.init)
+    """A failed one is infinitely far, however near its numbers seem."""
+    init = task.controls.init
+    assert init is not None
+    x, u = (a.astype(task.form.c.dtype) for a in (init.x, init.u))
     # The barrier keeps XLA from folding a concrete start, as wide as the tile.
     z, u = lax.optimization_barrier(spread((completed(task.form, x), u), task.lanes))
-    return Earlier(z, u, *_errors(task, z, u))
+    return Earlier(z, u, *(jnp.where(init.is_usable, e, jnp.inf) for e in _errors(task, z, u)))
 
 
-def warm_start(task: Task, earlier: Earlier) -> Point:
-    """A start near it, the more centred the farther it is from optimal."""
+def warm_start(task: Task, earlier: Earlier, cold: Callable[[], Point]) -> Point:
+    """A start near it, the more centred the farther it is from optimal; or else the `cold` one."""
     (z, u, primal, dual), (z_unit, v_unit) = earlier, _units(task)
     error = jnp.maximum(primal, dual)
     tilt = jnp.clip((dual + _STILL_OPTIMAL) / (primal + _STILL_OPTIMAL), 1 / _MOST_TILT, _MOST_TILT)
     level = jnp.maximum(_LEVEL_OF_ERROR * error, _least_level(task, _LEAST_LEVEL))
     warm = centred_start(task.form, z, u, (z_unit * tilt, v_unit / tilt), level)
-    return select(error < _TOO_FAR, warm, cold_start(task))
+    return update_where(~(error < _TOO_FAR), cold, warm)
 
 
 class OldBasis(NamedTuple):
@@ -120,7 +122,9 @@ def old_basis(task: Task, earlier: Earlier, projector: Callable[[Array], Solve])
     form, scales, precision, rows = task.form, task.scales, task.precision, task.form.A.plan.rows
     pair = earlier.z, earlier.u
     partition = solution_partition(form, scales, *pair)
-    if (basis := task.controls.init_basis) is not None:
+    init = task.controls.init
+    assert init is not None
+    if (basis := init.basis) is not None:
         partition = jnp.where(basis[0] >= 0, partition_of(form, basis), partition)
     basic = _count(partition == 0)
 
@@ -142,4 +146,4 @@ def old_basis(task: Task, earlier: Earlier, projector: Callable[[Array], Solve])
     # Too few variables do not fix the duals, so they seldom survive a change of the costs.
     is_promising = (basic >= _NEARLY_FULL * rows) | (earlier.dual_error <= _SLIGHT)
     no = jnp.zeros(task.lanes, bool)
-    return update_where(is_promising, tried, OldBasis(*pair, partition, no, no))
+    return update_where(is_promising & init.is_usable, tried, OldBasis(*pair, partition, no, no))
