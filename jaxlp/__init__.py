@@ -3,6 +3,8 @@
 from jaxlp import losses, plot, steps
 from jaxlp._batch.batch import solve_batch
 from jaxlp._batch.buckets import SolutionList
+from jaxlp._batch.explain import explain
+from jaxlp._batch.precompile import precompile
 from jaxlp._core.methods import Method, barrier_newton, predictor_corrector
 from jaxlp._files.model import Model
 from jaxlp._files.read import read, read_model
@@ -10,7 +12,15 @@ from jaxlp._files.text import ReadError
 from jaxlp._files.write import write
 from jaxlp._flow import Path, flow
 from jaxlp._problem import LP
-from jaxlp._solution import Certificate, LinprogResult, Sensitivity, Solution, SolveError, Status
+from jaxlp._solution import (
+    Certificate,
+    LinprogResult,
+    Sensitivity,
+    Solution,
+    SolveError,
+    Status,
+    Tier,
+)
 from jaxlp._solve.export import register_serialisations as _register_serialisations
 from jaxlp._solve.linprog import linprog
 from jaxlp._solve.solve import solve
@@ -36,11 +46,14 @@ __all__ = [
     "SolveError",
     "Status",
     "StepInfo",
+    "Tier",
     "barrier_newton",
+    "explain",
     "flow",
     "linprog",
     "losses",
     "plot",
+    "precompile",
     "predictor_corrector",
     "read",
     "read_model",

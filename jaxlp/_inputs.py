@@ -38,6 +38,16 @@ def on_host(array: Any) -> np.ndarray:
     return np.asarray(jax.device_get(array) if isinstance(array, jax.Array) else array)
 
 
+def concrete(array: Any) -> Any:
+    """The array itself, or the value that an eager `grad` or `jvp` is following; or else None."""
+    return array.to_concrete_value() if isinstance(array, jax.core.Tracer) else array
+
+
+def known_value(array: Any) -> np.ndarray | None:
+    value = concrete(array)
+    return on_host(value) if value is not None and is_readable(value) else None
+
+
 def with_own_constants(function: Callable[P, R]) -> Callable[P, R]:
     """Lets the function send its constants to the device, and broadcast, whatever is forbidden."""
 

@@ -59,6 +59,14 @@ _MESSAGES = {
 }
 
 
+class Tier(enum.IntEnum):
+    """The part of the solver that decided an instance. Each takes what the one before it left."""
+
+    BASIS = 0  # simplex exchanges from a basis that the batch shares
+    QUICK = 1  # the iteration without safeguards
+    CAREFUL = 2  # the iteration with every safeguard, which is tens of times slower
+
+
 class SolveError(RuntimeError):
     """Raised by `throw=True` when an instance is not OPTIMAL."""
 
@@ -97,6 +105,7 @@ class Solution:
         vertex: whether x is a vertex, verified to rounding error.
         basis: with `vertex=True`, and otherwise None. For x and then each row, it is 1 if basic, 0
             on the lower limit, 2 on the upper and 3 if free; all are -1 if there is no basis.
+        tier: an integer array of `Tier` codes; None if pickled by a version without them.
     """
 
     x: jax.Array
@@ -112,10 +121,11 @@ class Solution:
     certificate: Certificate
     vertex: jax.Array = np.False_  # type: ignore[assignment]
     basis: jax.Array | None = None
+    tier: jax.Array | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of version 1 has no `vertex`, and one of version 2 no `basis`."""
-        lacking = {"vertex": np.zeros(np.shape(state["status"]), bool), "basis": None}
+        """A pickle of version 1 has no `vertex`, one of 2 no `basis`, and one of 3 no `tier`."""
+        lacking = {"vertex": np.zeros(np.shape(state["status"]), bool), "basis": None, "tier": None}
         vars(self).update(lacking | state)
 
     def __getitem__(self, index: Any) -> Solution:
@@ -137,8 +147,11 @@ class Solution:
         return count_statuses(self.status)
 
     def summary(self) -> str:
-        """The statuses in one line, such as '1022 OPTIMAL, 2 INFEASIBLE'."""
-        return summarise(self.status_counts())
+        """The statuses in one line, such as '1022 OPTIMAL, 2 INFEASIBLE'.
+
+        If the careful tier took any instances, the line ends as in '(3 by the careful tier)'.
+        """
+        return summarise(self.status_counts(), self.tier)
 
     def __repr__(self) -> str:
         shown: Any = (self.status, self.x, self.fun, self.nit)
@@ -204,12 +217,17 @@ class LinprogResult(_ByName, Solution):
         return self.eqlin.residual
 
 
+def _as_numpy(codes: Any) -> np.ndarray:
+    """It serves PyTorch's tensors too."""
+    return on_host(codes.cpu() if hasattr(codes, "cpu") else codes)
+
+
 def count_statuses(status: Any) -> dict[Status, int]:
-    codes, counts = np.unique(
-        on_host(status.cpu() if hasattr(status, "cpu") else status), return_counts=True
-    )
+    codes, counts = np.unique(_as_numpy(status), return_counts=True)
     return {Status(int(code)): int(count) for code, count in zip(codes, counts, strict=True)}
 
 
-def summarise(counts: dict[Status, int]) -> str:
-    return ", ".join(f"{count} {status.name}" for status, count in counts.items())
+def summarise(counts: dict[Status, int], tiers: Any) -> str:
+    line = ", ".join(f"{count} {status.name}" for status, count in counts.items())
+    careful = 0 if tiers is None else np.count_nonzero(_as_numpy(tiers) == Tier.CAREFUL)
+    return f"{line} ({careful} by the careful tier)" if careful else line

@@ -3,19 +3,42 @@ import os
 from pathlib import Path
 
 import jax
+import jaxlib
 import pytest
 
-from jaxlp._lanes import programs
+from jaxlp._lanes import program, programs, target
 
 # The tests spend their time compiling, so most skip XLA's optimiser, unless XLA_FLAGS is set.
 # The workers fill the cores, so compiling in parts would only add work.
-FLAGS = programs.UNOPTIMISED | {"xla_cpu_parallel_codegen_split_count": 1}
+FLAGS = program.OPTIONS[program.Effort.DRAFT] | {"xla_cpu_parallel_codegen_split_count": 1}
 os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={str(v).lower()}" for k, v in FLAGS.items()))
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ["JAXLP_CACHE"] = "off"
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(200_000, 50, 100)  # tracing makes many small objects that stay alive
-programs.REPAYING_SECONDS = 1e9  # nothing is compiled a second time for having run often
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--try-this-jaxlib", action="store_true", help="mark kernels though it is not yet approved"
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--try-this-jaxlib"):
+        target.TESTED_JAXLIBS.add(jaxlib.__version__)
+
+
+@pytest.fixture
+def compiling_is_free(monkeypatch):
+    """A batch then does at once what it otherwise does only when that has been repaid."""
+    monkeypatch.setattr(programs, "COMPILE_SECONDS", dict.fromkeys(program.Effort, 0.0))
+
+
+@pytest.fixture
+def as_on_an_accelerator():
+    with target.made_for(target.accelerator()):
+        yield
 
 
 def pytest_sessionfinish():

@@ -5,13 +5,12 @@ import os
 import subprocess
 import sys
 from pathlib import Path
-from unittest import mock
 
 import jax
 
 import jaxlp
-from jaxlp._lanes import regions
-from jaxlp._lanes.programs import UNOPTIMISED
+from jaxlp._lanes import target
+from jaxlp._lanes.program import OPTIONS, Effort
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
@@ -20,8 +19,10 @@ _DEFAULTS = {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters":
 
 def optimised_jit(function):
     """`jit` as users have it, whatever XLA_FLAGS says."""
-    jitted = jax.jit(function, compiler_options={name: _DEFAULTS[name] for name in UNOPTIMISED})
-    return mock.patch.object(regions, "WANTED", True)(lambda *arguments: jitted(*arguments))
+    options = {name: _DEFAULTS[name] for name in OPTIONS[Effort.DRAFT]}
+    jitted, cpu = jax.jit(function, compiler_options=options), target.cpu()
+    as_for_users = cpu._replace(gathers_regions=cpu.marks_kernels)
+    return target.made_for(as_for_users)(lambda *arguments: jitted(*arguments))
 
 
 def solve_stacked(problem, **options):

@@ -16,7 +16,8 @@ from benchmarks.oracles import highs
 from jaxlp import LP
 from jaxlp._factor import plan
 from jaxlp._factor.costs import Machine
-from jaxlp._lanes import programs, tiles
+from jaxlp._lanes import target
+from jaxlp._tiers import routing
 
 P = standard(0)
 
@@ -38,13 +39,6 @@ def test_lowering(platform, dtype, family):
     lanes = {int(size) for size in re.findall(rf"<{len(p['c'])}x(\d+)xf", text)}
     assert 10**4 < max(lanes) <= 2**16  # large tiles, and not one for the whole batch
     assert dtype == "float64" or not re.search(r"[<x]f64>", text)
-
-
-@pytest.fixture
-def as_on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(programs, "accelerated", lambda: True)
-    all_tiers = tiles.all_tiers
-    monkeypatch.setattr(tiles, "all_tiers", lambda *a, **k: all_tiers(*a, **k | {"wide": True}))
 
 
 @pytest.mark.usefixtures("as_on_an_accelerator")
@@ -104,10 +98,10 @@ def test_lowering_of_the_basis_tier(platform, dtype):
     assert dtype == "float64" or not re.search(r"[<x]f64>", text)
 
 
-def test_tiles_follow_the_memory(monkeypatch):
+def test_tiles_follow_the_memory():
     def lanes(gibibytes):
-        monkeypatch.setattr(plan, "device_memory", lambda: gibibytes * 2**30)
-        return plan._tilings.__wrapped__(plan.plan_for(400, 200, None), True, False, True)[0].most
+        device = target.Target(is_accelerator=True, memory=gibibytes * 2**30)
+        return routing.quick_tiling(plan.plan_for(400, 200, None), device, False, False).most
 
     assert lanes(80) == pytest.approx(10 * lanes(8), rel=0.01) and lanes(8) * 8 * 200 * 400 < 2**31
 

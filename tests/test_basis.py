@@ -15,6 +15,7 @@ from benchmarks.oracles import as_rows, highs, proves_infeasible, proves_unbound
 from jaxlp import LP, Status
 from jaxlp._cli.grid import shortest_path_rows
 from jaxlp._core.basis import AT_LOWER, BASIC
+from jaxlp._lanes import chunks
 from jaxlp._tiers import sharing
 from jaxlp._tiers.basis.preparation import shared_basis
 
@@ -178,7 +179,7 @@ LOADS[::7] *= 2
 GRID = power_flow(LOADS)
 
 
-def test_a_batch_of_scenarios_shares_by_itself():
+def test_a_batch_of_scenarios_shares_by_itself(compiling_is_free):
     solutions, again = (solve_stacked(GRID, careful=False) for _ in range(2))
     jax.tree.map(np.testing.assert_array_equal, solutions, again)
     assert np.median(solutions.nit) < 7 and solutions.status_counts()[Status.INFEASIBLE] > 50
@@ -186,7 +187,7 @@ def test_a_batch_of_scenarios_shares_by_itself():
         check(GRID | {"b_eq": GRID["b_eq"][k]}, solutions[k])
 
 
-def test_a_detour_moves_the_shared_basis(monkeypatch):
+def test_a_detour_moves_the_shared_basis(monkeypatch, compiling_is_free):
     bases = []
     monkeypatch.setattr(sharing, "_DETOUR", 1)
     monkeypatch.setattr(sharing, "_MARGIN", 1e3)
@@ -272,7 +273,8 @@ def test_nothing_is_shared_unasked_or_beyond_the_memory(monkeypatch):
     )
     with traced_tiers(monkeypatch) as tiers:
         jax.jit(lambda b: jaxlp.solve_batch(lp.replace(b_eq=b), careful=False)).lower(lp.b_eq)
-        assert jaxlp.solve_batch(lp, share_basis=True, memory_limit=150_000).success.all()
+        with pytest.warns(UserWarning, match="over memory_limit"):
+            assert jaxlp.solve_batch(lp, share_basis=True, memory_limit=150_000).success.all()
     assert set(tiers) == {"quick"}
 
 
@@ -289,7 +291,7 @@ def test_the_gradient_of_fun_needs_no_factor():
 
 @pytest.mark.parametrize("shares", [False, True])
 def test_what_idle_cores_solve_beside_a_sample_changes_nothing(shares, monkeypatch, capsys):
-    monkeypatch.setattr(sharing.costs, "single_seconds", lambda _: np.inf)
+    monkeypatch.setattr(chunks.Runner, "narrow", None)
     monkeypatch.setattr(sharing._Sharing, "is_worth_trying", lambda *_: shares)
     one, three = (solve_stacked(GRID, careful=False, cores=k, progress=True) for k in (1, 3))
     jax.tree.map(np.testing.assert_array_equal, one, three)

@@ -1,11 +1,9 @@
 import json
 
-import jax
 import pytest
 from support import run_python
 from test_files import FUN, INTEGER, MPS, TEXT
 
-from jaxlp._cli import cache
 from jaxlp._cli.main import main
 
 
@@ -61,27 +59,6 @@ def test_a_bad_file_does_not_stop_the_others(capsys):
 def test_wrong_usage_is_not_mistaken_for_a_status(options):
     with pytest.raises(SystemExit, match="64"):
         main(["solve", str(MPS), *options])
-
-
-def test_the_cache_is_used_mended_bounded_and_optional(tmp_path, monkeypatch):
-    def cached(folder, *options):
-        """Compiles and runs a small program as the command would."""
-        monkeypatch.setenv("JAXLP_CACHE", str(folder))
-        with cache.compilations_cached(*options or [True]):
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-            assert jax.jit(lambda x: 2 * x + 1)(1.0) == 3
-        return list(tmp_path.glob("*/jit_*"))
-
-    (tmp_path / "file").touch()
-    assert (
-        not cached(tmp_path / "a", False) and not cached("off") and not cached(tmp_path / "file/a")
-    )
-    (entry,) = cached(tmp_path / "a")
-    assert cached(tmp_path / "a") == [entry]
-    entry.write_bytes(b"damaged")
-    assert not cached(tmp_path / "a") and cached(tmp_path / "a") == [entry]
-    monkeypatch.setattr(cache, "MOST_BYTES", 10)
-    assert not cached(tmp_path / "a")
 
 
 def test_the_demo():

@@ -2,17 +2,14 @@
 
 import hard_problems
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
 from problems import stacked, standard
 from support import optimised_jit, run_python, traced_tiers
 
 import jaxlp
 from benchmarks.oracles import proves_infeasible
 from jaxlp import LP, Status
-from jaxlp._lanes import regions
 
 
 def test_without_the_careful_tier_an_instance_is_right_or_unproved(monkeypatch):
@@ -77,32 +74,10 @@ def test_the_quick_tier_smooths_transport_with_its_dependent_row():
     )
 
 
-def test_regions_change_no_result_though_xla_drops_an_operand(monkeypatch):
-    monkeypatch.setattr(regions, "WANTED", True)
-
-    def churned(a):
-        for k in range(40):
-            a = jnp.where(a > k, a - 1, 1.01 * a + 0.5)
-        return a
-
-    def function(a, ignored):
-        a = churned(jnp.where(True, a, ignored))
-        a = lax.fori_loop(0, 3, lambda _, a: churned(a @ a.T / 500), a)
-        return [
-            lax.cond(a[0, 0] > 0, lambda: churned(jnp.linalg.eigvalsh(a) + jnp.sort(a)), lambda: a),
-            0 * ignored,
-        ]
-
-    a, gathered = np.random.default_rng(0).normal(size=(4, 4)), regions.in_regions(function)
-    program = jax.jit(lambda a, b: gathered(a, b)[0])
-    assert ("xla_cpu_small_call" in program.lower(a, a).as_text()) == (gathered is not function)
-    np.testing.assert_allclose(program(a, a), function(a, a)[0], rtol=1e-12)
-
-
 _MANY_SHAPES = """
-import functools, jax, numpy as np, jaxlp
+import jax, numpy as np, jaxlp
 from jaxlp._lanes import programs
-programs.kept_jit = functools.lru_cache(2)(programs.kept_jit.__wrapped__)
+programs.MOST_LOADED = 2
 own = jax.jit(lambda a: a + 1)
 own(1)
 for n in range(3, 9):

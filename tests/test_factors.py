@@ -44,8 +44,10 @@ def mask_of(kind, rng):
         ("sparse", "tail", "ACCELERATOR"),
     ],
 )
-def test_conformance(back_end, kind, machine, shared):
-    lanes, wide = 32 if machine == "VECTOR" else 3, machine == "ACCELERATOR"
+def test_conformance(back_end, kind, machine, shared, request):
+    lanes = 32 if machine == "VECTOR" else 3
+    if machine == "ACCELERATOR":
+        request.getfixturevalue("as_on_an_accelerator")
     rng = np.random.default_rng(0)
     mask = mask_of(kind, rng)
     mask[1], mask[3] = False, mask[2]
@@ -67,7 +69,7 @@ def test_conformance(back_end, kind, machine, shared):
     e, in_range = rng.uniform(0.1, 1, (m, lanes)) * size**2, np.einsum("ijl,jl->il", M, u / size)
 
     def gram_of(A):
-        return dense_gram(A, wide) if back_end == "dense" else SparseGram(A[mask], pattern, wide)
+        return dense_gram(A) if back_end == "dense" else SparseGram(A[mask], pattern)
 
     @jax.jit
     def products(A, x, u):
@@ -116,9 +118,9 @@ def test_the_factor_of_w_takes_free_and_fixed_variables(lanes, shared):
     )
     curvature[0], curvature[1] = 1e-7, np.inf
     structure = Structure(order_augmented(pattern, 10**6), negative=n)
-    found = jax.jit(
-        lambda A: SparseGram(A, pattern, False).factor_augmented(structure, curvature, e)(r)
-    )(A[mask])
+    found = jax.jit(lambda A: SparseGram(A, pattern).factor_augmented(structure, curvature, e)(r))(
+        A[mask]
+    )
     curvature[1] = 1e30
     for k in (0, -1):
         W = np.block([[np.diag(curvature[:, k]), A[..., k].T], [-A[..., k], np.diag(e[:, k])]])
@@ -133,7 +135,7 @@ def test_a_sparse_factor_survives_many_dependent_rows():
 
     @jax.jit
     def solve(values):
-        gram = SparseGram(values[:, None], pattern, False)
+        gram = SparseGram(values[:, None], pattern)
         return gram.factor(np.ones((1000, 1)), 0 * r, Pivots.SHIFT)(r)
 
     np.testing.assert_allclose(A @ (A.T @ np.asarray(solve(A.data))), r, atol=1e-11)

@@ -21,6 +21,7 @@ LAYERS = [
     {"_sparse"},
     {"_factor"},
     {"_lanes"},
+    {"_warnings"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 

@@ -8,7 +8,7 @@ import functools
 import math
 import numbers
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -42,27 +42,69 @@ def solve_batch(
         devices: the devices to spread the batch over, or how many to use. Arrays that are already
             sharded along a batch axis are solved where they are.
         chunk_size: the most instances that a core or device works on at once. By default that
-            follows the size of the cache, or of an accelerator's memory.
+            follows the size of the processor's cache, or of an accelerator's memory.
         progress: show a progress bar. Needs the `progress` extra.
         cores: how many CPU cores to use outside `jit`. By default, all that the process may use.
         share_basis: whether instances with one A start from one basis. None decides by a sample
-            outside `jit`, True always tries, and False solves each instance on its own.
+            outside `jit`, True always tries and warns if it cannot, and False solves each instance
+            on its own.
         **solve_options: as for `solve`. `init` may have the batch's axes.
     """
-    options = named_options(solve_options)
-    if options.verbose:
-        raise ValueError("verbose is for one problem; for a batch use progress=True")
-    schedule = Schedule(_count("cores", cores), _count("chunk_size", chunk_size))
-    share_basis = None if share_basis is None else switch("share_basis", share_basis)
-    stream = functools.partial(
-        _solve_stacked, mesh=_mesh(devices), schedule=schedule, share_basis=share_basis
+    settings = checked_settings(
+        devices=devices,
+        chunk_size=chunk_size,
+        cores=cores,
+        share_basis=share_basis,
+        **solve_options,
     )
+    if settings.options.verbose:
+        raise ValueError("verbose is for one problem; for a batch use progress=True")
+    if not isinstance(lp, Sequence):
+        require_lp(lp)
+    total = len(lp) if isinstance(lp, Sequence) else math.prod(lp.batch_shape)
+    with _progress_bar(progress, total) as advance:
+        return solve_with(lp, settings.scheduled(advance=advance) if advance else settings)
+
+
+class Settings(NamedTuple):
+    """The checked arguments of `solve_batch`."""
+
+    options: Options
+    mesh: Mesh | None
+    schedule: Schedule
+    share_basis: bool | None
+
+    def scheduled(self, **changes: Any) -> Settings:
+        return self._replace(schedule=dataclasses.replace(self.schedule, **changes))
+
+
+def checked_settings(
+    *,
+    devices: Any = None,
+    chunk_size: Any = None,
+    cores: Any = None,
+    share_basis: Any = None,
+    progress: bool = False,
+    **solve_options: Any,
+) -> Settings:
+    return Settings(
+        named_options(solve_options),
+        _mesh(devices),
+        Schedule(_count("cores", cores), _count("chunk_size", chunk_size)),
+        None if share_basis is None else switch("share_basis", share_basis),
+    )
+
+
+def solve_with(lp: LP | Sequence[LP], settings: Settings) -> Any:
+    def solve(lp: LP, options: Options) -> Solution:
+        run = functools.partial(solve_stacked, mesh=settings.mesh, schedule=settings.schedule)
+        job = prepare(lp, options, batched=True, share_basis=settings.share_basis)
+        solution = in_precision(run, job)
+        return thrown(solution) if options.throw else solution
+
     if isinstance(lp, Sequence):
-        with _progress_bar(progress, len(lp)) as advance:
-            return solve_in_buckets(lp, options, functools.partial(stream, advance=advance))
-    require_lp(lp)
-    with _progress_bar(progress, math.prod(lp.batch_shape)) as advance:
-        return stream(lp, options, advance=advance)
+        return solve_in_buckets(lp, settings.options, solve)
+    return solve(lp, settings.options)
 
 
 def _count(name: str, value: Any) -> int | None:
@@ -102,19 +144,3 @@ def _progress_bar(shown: bool, total: int) -> Iterator[Callable[[int], Any] | No
     with import_extra("tqdm.auto", "progress").tqdm(total=total, unit="LP") as bar:
         yield bar.update
         bar.update(total - bar.n)  # a traced batch, or one on other devices, reports no chunks
-
-
-def _solve_stacked(
-    lp: LP,
-    options: Options,
-    *,
-    mesh: Mesh | None,
-    schedule: Schedule,
-    share_basis: bool | None,
-    advance: Callable[[int], Any] | None,
-) -> Solution:
-    run = functools.partial(
-        solve_stacked, mesh=mesh, schedule=dataclasses.replace(schedule, advance=advance)
-    )
-    solution = in_precision(run, prepare(lp, options, batched=True, share_basis=share_basis))
-    return thrown(solution) if options.throw else solution

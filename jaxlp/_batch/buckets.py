@@ -31,7 +31,7 @@ class SolutionList(list[Solution]):
 
     def summary(self) -> str:
         """The statuses in one line."""
-        return summarise(self.status_counts())
+        return summarise(self.status_counts(), [s.tier for s in self if s.tier is not None])
 
 
 jax.tree_util.register_pytree_node(

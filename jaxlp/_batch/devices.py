@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxlp._inputs import is_traced
+from jaxlp._inputs import concrete, is_traced
 from jaxlp._lanes.axes import Axes
 from jaxlp._lanes.chunks import Schedule
 from jaxlp._solution import Solution
 from jaxlp._solve.options import Job
 from jaxlp._solve.solve import run_job
+from jaxlp._tiers.signature import Operands
 
 
 class _Placement(NamedTuple):
@@ -29,21 +30,32 @@ class _Placement(NamedTuple):
 def solve_stacked(job: Job, *, mesh: Mesh | None, schedule: Schedule) -> Solution:
     job, axes, batch = laid_out(job)
     placement = None
+    if (
+        mesh is not None
+        and mesh.size == 1
+        and all(concrete(a) is not None for a in jax.tree.leaves(job))
+    ):
+        # One device needs no program for the whole batch, so it gets all that an eager call has.
+        job, mesh = jax.device_put(job, mesh.devices.item()), None
     if batch and 0 not in batch:
         placement = _as_sharded(job, axes, batch) if mesh is None else _along_longest(mesh, batch)
     if placement is None:
         return run_job(job, axes, schedule)[0]
-    return _on_mesh(job, axes, placement, dataclasses.replace(schedule, advance=None))
+    if schedule.only_compiles:
+        raise ValueError(
+            "a batch on several devices compiles for each batch size, so it cannot be precompiled; "
+            "call solve_batch once with that size"
+        )
+    return _on_mesh(job, axes, placement, schedule.silent())
 
 
 def laid_out(job: Job) -> tuple[Job, tuple[Axes, ...], tuple[int, ...]]:
     """The job without the axes that its leaves only broadcast along, those left, and the batch."""
     ranks = jax.tree.map(np.ndim, job)
-    init = ranks.controls.init
-    controls = ranks.controls._replace(
-        init=init and jax.tree.map(lambda _: 1, init)._replace(is_usable=0)
-    )
-    ranks = dataclasses.replace(ranks, data=job.data.leaf_ranks(), controls=controls)
+    _, smoothing, controls = ranks.operands
+    init = controls.init and jax.tree.map(lambda _: 1, controls.init)._replace(is_usable=0)
+    operands = Operands(job.operands.data.leaf_ranks(), smoothing, controls._replace(init=init))
+    ranks = dataclasses.replace(ranks, operands=operands)
     leaves, tree = jax.tree.flatten(job)
     leading = [
         np.shape(a)[: np.ndim(a) - rank]
@@ -52,7 +64,7 @@ def laid_out(job: Job) -> tuple[Job, tuple[Axes, ...], tuple[int, ...]]:
     try:
         batch = np.broadcast_shapes(*leading)
     except ValueError:
-        shape = np.shape(job.controls.init.x)[:-1] if job.controls.init else ()
+        shape = np.shape(given.x)[:-1] if (given := job.operands.controls.init) else ()
         raise ValueError(
             f"init has the batch axes {shape}; expected those of lp, or none"
         ) from None

@@ -38,17 +38,19 @@ def solve_with_pullback(
         nonlocal axes, moving
         lp, options = call_of(*values)
         job, axes, _ = laid_out(prepare(lp, Options(**options), batched=True))
-        leaves = jax.tree.leaves((job.data, job.smoothing))
+        leaves = jax.tree.leaves(job.operands[:2])
         moving = list(map(is_traced, leaves))
         return list(itertools.compress(leaves, moving)), job
 
     moved, to_values, job = jax.vjp(moving_leaves, *values, has_aux=True)
     setting = Setting(job.kernel, axes, Schedule(), job.share_basis)
-    operands = (job.data, job.smoothing, job.controls)
+    operands = job.operands
     result = differentiable_solve(setting, operands)
 
     def pullback(cotangents: Sequence[Any]) -> Sequence[Any]:
         linear = derivative(setting, operands, result, moving)
-        return to_values(list(linear.transposed(cotangents, moved)) if moved else [])
+        return to_values(
+            list(linear.transposed(dict(enumerate(cotangents)), moved)) if moved else []
+        )
 
     return result.solution, pullback

@@ -18,13 +18,16 @@ import numpy as np
 import optax
 
 from jaxlp import __version__, plot, steps
-from jaxlp._cli.cache import compilations_cached
+from jaxlp._batch.batch import checked_settings
+from jaxlp._batch.explain import explain_job
 from jaxlp._cli.demo import run_demo
 from jaxlp._core.methods import barrier_newton, predictor_corrector
 from jaxlp._extras import import_extra
 from jaxlp._files.model import Model
 from jaxlp._files.read import read_model
+from jaxlp._lanes import disk
 from jaxlp._solution import Solution, Status
+from jaxlp._solve.options import prepare
 from jaxlp._solve.solve import solve
 from jaxlp._solve.trace import History, trace
 
@@ -113,6 +116,7 @@ def _parser() -> _Parser:
     add("--memory-limit", type=_at_least_zero(float), metavar="GIB", help="default 4")
     add("--relax-integers", action="store_true", help="solve an integer model's LP relaxation")
     add("--no-cache", action="store_true", help="neither read nor keep compiled programs")
+    add("--explain", action="store_true", help="first say how it will be solved, to standard error")
     add("--log", action="store_true", help="print each iteration, to standard error")
     add("--plot", metavar="IMAGE", type=Path, help="draw the convergence curves")
     return parser
@@ -132,7 +136,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             parser.error(f"cannot write {output}: there is no folder {output.parent}")
 
     histories: dict[str, History] = {}
-    with compilations_cached(not args.no_cache):
+    with disk.used(not args.no_cache):
         code = max(_solve_file(file, args, histories) for file in args.files)
     if histories:
         try:
@@ -161,6 +165,10 @@ def _solve_file(file: str, args: argparse.Namespace, histories: dict[str, Histor
             model = read_model(file, relax_integers=args.relax_integers)
         for warning in caught:
             print(f"jaxlp: warning: {warning.message}", file=sys.stderr)
+        if args.explain:
+            settings = checked_settings(**options)
+            job = prepare(model.lp, settings.options, tracing=bool(args.plot))
+            print(explain_job(job, settings), file=sys.stderr)
         start = time.perf_counter()
         with contextlib.redirect_stdout(sys.stderr):
             if args.plot:

@@ -70,9 +70,7 @@ def refined(A: Constraints, solve: Solve, row: Array, goal: Array) -> Solve:
     return solve_well
 
 
-def _in_chosen_lanes(
-    chosen: Array, function: Callable[..., Any], operands: Any, blank: Any, wide: bool
-) -> Any:
+def _in_chosen_lanes(chosen: Array, function: Callable[..., Any], operands: Any, blank: Any) -> Any:
     """Applies a function of one instance along first axes. Other lanes get zeros like `blank`."""
     leaves, tree = jax.tree.flatten(operands)
 
@@ -83,10 +81,10 @@ def _in_chosen_lanes(
         return lax.cond(wanted, lambda: function(*jax.tree.unflatten(tree, own)), zeros)
 
     if len(chosen) == 1:
-        return each_lane(apply, chosen, *leaves, wide=wide)
+        return each_lane(apply, chosen, *leaves)
     return lax.cond(
         chosen.any(),
-        lambda: each_lane(apply, chosen, *leaves, wide=wide),
+        lambda: each_lane(apply, chosen, *leaves),
         lambda: zeros(len(chosen)),
     )
 
@@ -131,14 +129,11 @@ def pivoted_where(
             jnp.asarray(rounding, d.dtype).reshape(-1),
         ),
         PivotedFactor(tableau, shaped(m), shaped(n), mask, mask, shaped(order, order)),
-        A.wide,
     )
 
     def solve(primal: Array, dual: Array) -> tuple[Array, Array]:
         operands = (factor, primal.T, with_every_row(dual))
-        y, du = _in_chosen_lanes(
-            chosen, solve_pivoted, operands, (shaped(n + m), shaped(m)), A.wide
-        )
+        y, du = _in_chosen_lanes(chosen, solve_pivoted, operands, (shaped(n + m), shaped(m)))
         dz = join(y.T[:n], y.T[n + equalities :])
         return select(chosen, (dz, du.T), otherwise(primal, dual)) if otherwise else (dz, du.T)
 

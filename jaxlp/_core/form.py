@@ -32,7 +32,6 @@ class Constraints:
 
     A: Gram
     plan: Plan
-    wide: bool
 
     def matvec(self, z: Array) -> Array:
         return self.A.matvec(z[: self.plan.columns]) + self.on_rows(z)
@@ -50,7 +49,7 @@ class Constraints:
 
     def augmented(self, lanes: int) -> Structure | None:
         """That of the paper's W, if it is cheaper to factor than the Gram matrix."""
-        return self.plan.augmented(Machine.of(lanes, self.wide))
+        return self.plan.augmented(Machine.of(lanes))
 
     def map_entries(self, function: Callable[[Array], Array]) -> Constraints:
         """The function must keep 0 and 1 as they are."""
@@ -68,7 +67,7 @@ def plan_of(data: Data) -> Plan:
     return plan_for(data.c.shape[-1], *layouts)
 
 
-def constraints(plan: Plan, blocks: tuple[Any, Any], dtype: Any, wide: bool) -> Constraints:
+def constraints(plan: Plan, blocks: tuple[Any, Any], dtype: Any) -> Constraints:
     """Ā from A_eq and A_ub, whose values carry lanes."""
     parts: list[tuple[Any, Any]] = [
         (b.values.astype(dtype), b.pattern) if isinstance(b, Sparse) else (b.astype(dtype), None)
@@ -76,7 +75,7 @@ def constraints(plan: Plan, blocks: tuple[Any, Any], dtype: Any, wide: bool) -> 
         if b is not None
     ]
     no_rows: list[tuple[Any, Any]] = [(jnp.zeros((0, plan.columns, 1), dtype), None)]
-    return Constraints(plan.gram(parts or no_rows, wide), plan, wide)
+    return Constraints(plan.gram(parts or no_rows), plan)
 
 
 class Side(NamedTuple):

@@ -19,8 +19,8 @@ class State(NamedTuple):
     residuals: Residuals
     nit: Array
     running: Array
-    progress: Any
-    notes: Any = None  # whatever else the test keeps, such as a record
+    progress: Any  # the test's own account of how the iteration is going
+    record: Any = None  # the iterates so far, if they are kept
 
 
 # (before, step, after) ↦ after, with the lanes that should stop no longer running.

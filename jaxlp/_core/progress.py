@@ -25,7 +25,7 @@ _LEAST_COST = 1e-2
 # A step has missed if it removes less than this share of its due from a residual that matters.
 _LEAST_FALL, _NOTICED = 0.1, 100.0
 # The regularisation weakens by this factor while it is the worse trouble, and else returns by it.
-_RELIEF = 10.0
+_WEAKENING = 10.0
 _SHORT_STEP, _FAR_FROM_MET = 0.25, 1e-7
 
 
@@ -35,8 +35,9 @@ class Progress(NamedTuple):
     lows: Array  # the lowest value of each error so far
     idle: Array  # iterations since one of them last fell
     short_steps: Array  # the number taken while the rows were still far from met
-    strained: Array  # a step has missed its rows
-    relief: Array  # by how much the regularisation that answers this has been weakened
+    is_regularised: Array  # since a step has missed its rows, which shows an inaccurate factor
+    weakening: Array  # the factor by which that regularisation has been weakened since
+    is_sure: Array  # the partition can be taken as it is
 
 
 def no_progress(point: Point) -> Progress:
@@ -48,8 +49,9 @@ def no_progress(point: Point) -> Progress:
         lows=lows,
         idle=jnp.zeros(lanes, jnp.int32),
         short_steps=jnp.zeros(lanes, jnp.int32),
-        strained=jnp.zeros(lanes, bool),
-        relief=jnp.ones(lanes, dtype),
+        is_regularised=jnp.zeros(lanes, bool),
+        weakening=jnp.ones(lanes, dtype),
+        is_sure=jnp.ones(lanes, bool),
     )
 
 
@@ -84,7 +86,7 @@ def residuals_at(point: Point, form: Form, scales: Scales, goal: Goal) -> Residu
 
 def noted(form: Form, before: State, after: State, negligible: Any) -> Progress:
     """The progress after a step. An error that falls below `negligible` no longer counts as any."""
-    old, (*_, errors, units) = before.progress, after.residuals
+    old, errors, units = before.progress, after.residuals.errors, after.residuals.units
     fell = (errors < _FALLEN * old.lows) & (old.lows > negligible * units)
     primal, dual, distance = errors / units
     merit = jnp.maximum(jnp.maximum(primal, dual), distance)
@@ -101,7 +103,7 @@ def noted(form: Form, before: State, after: State, negligible: Any) -> Progress:
     )
 
 
-def with_strain(
+def with_regularisation_adjusted(
     progress: Progress, before: State, step: Step, after: State, regularised: Array, negligible: Any
 ) -> Progress:
     """Turns the regularisation on, and sets its strength.
@@ -113,9 +115,9 @@ def with_strain(
     due = (1 - _LEAST_FALL * jnp.stack([step.tau, step.alpha])) * was
     missed, dual_missed = after.running & (errors > due) & (errors > _NOTICED * negligible)
     held_back = dual_missed & regularised & (errors[1] > errors[0])
-    change = jnp.where(held_back, _RELIEF, jnp.where(missed, 1 / _RELIEF, 1))
-    relief = jnp.clip(change * progress.relief, 1, 1 / jnp.finfo(errors.dtype).eps)
-    return progress._replace(strained=progress.strained | missed, relief=relief)
+    change = jnp.where(held_back, _WEAKENING, jnp.where(missed, 1 / _WEAKENING, 1))
+    weakening = jnp.clip(change * progress.weakening, 1, 1 / jnp.finfo(errors.dtype).eps)
+    return progress._replace(is_regularised=progress.is_regularised | missed, weakening=weakening)
 
 
 def with_step_counted(progress: Progress, step: Step, after: State) -> Progress:

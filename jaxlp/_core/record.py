@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 from typing import Any, NamedTuple
 
 import jax
@@ -16,23 +17,41 @@ from jaxlp._lanes.ops import total
 from jaxlp._lanes.reductions import dot
 
 
+class Stage(enum.IntEnum):
+    """What made an iterate. The careful tier's attempts are described in `attempts.py`."""
+
+    NOTHING = 0
+    QUICK_IN_FLOAT32 = enum.auto()
+    QUICK = enum.auto()
+    EXACT_STEP = enum.auto()
+    RESUMED = enum.auto()
+    LEAST_SQUARES_START = enum.auto()
+    BIG_M = enum.auto()
+    PHASE_ONE = enum.auto()
+    RECESSION_CONE = enum.auto()
+    PINNED = enum.auto()
+    FROM_THE_ORIGIN = enum.auto()
+    SHORT_STEPS = enum.auto()
+
+
 class Record(NamedTuple):
     """Row k describes iterate k and the step that leaves it. A log keeps no vectors."""
 
-    x: Any
-    u: Any
-    v: Any
-    eta: Any
-    alpha: Any
-    tau: Any
-    objective: Any
-    gap: Any
-    residual: Any
-    dual_residual: Any
+    x: Array | None
+    u: Array | None
+    v: Array | None
+    eta: Array | None
+    alpha: Array
+    tau: Array
+    objective: Array
+    gap: Array
+    residual: Array
+    dual_residual: Array
+    stage: Array  # negative with the pivoted factor
 
 
 def record_shapes(length: int, columns: int, rows: int, vectors: bool, dtype: Any) -> Record:
-    def series(*shape: int) -> jax.ShapeDtypeStruct | None:
+    def series(*shape: int) -> Any:
         return jax.ShapeDtypeStruct((length, *shape), dtype) if vectors or not shape else None
 
     return Record(
@@ -40,7 +59,7 @@ def record_shapes(length: int, columns: int, rows: int, vectors: bool, dtype: An
         series(rows),
         series(columns),
         series(columns),
-        *(series() for _ in range(6)),
+        *(series() for _ in range(7)),
     )
 
 
@@ -50,13 +69,13 @@ def _write(record: Record, row: Array, chosen: Array, **values: Array) -> Record
     row = jnp.where(chosen, row, len(record.gap))
     for name, value in values.items():
         if (series := getattr(record, name)) is not None:
-            by_lane = jnp.broadcast_to(value, series.shape[1:]).T
+            by_lane = jnp.broadcast_to(value, series.shape[1:]).astype(series.dtype).T
             record = record._replace(**{name: series.at[row, ..., lanes].set(by_lane, mode="drop")})
     return record
 
 
 def write_point(
-    record: Record | None, row: Array, chosen: Array, form: Form, point: Point
+    record: Record | None, row: Array, chosen: Array, form: Form, point: Point, stage: Any
 ) -> Record | None:
     if record is None:
         return None
@@ -73,6 +92,7 @@ def write_point(
         gap=point.complementarity(),
         residual=jnp.sqrt(total(dot(r, r) for r in primal)),
         dual_residual=jnp.sqrt(dot(dual, dual)),
+        stage=jnp.asarray(stage, jnp.int32),
     )
 
 
@@ -90,18 +110,20 @@ def write_exact_step(
     duals = tuple(
         jnp.where(side.present & (partition == side.sign), side.sign * v, 0) for side in form.sides
     )
-    return write_point(record, row + 1, chosen, form, Point(z, u, gaps, duals))
+    return write_point(record, row + 1, chosen, form, Point(z, u, gaps, duals), Stage.EXACT_STEP)
 
 
-def recording(test: Test, form: Form) -> Test:
-    """The same test, which also writes each step into the record, if the state's notes are one."""
+def recording(test: Test, form: Form, stage: Any) -> Test:
+    """The same test, which also writes each step into the record, if the state has one."""
 
     def record_and_test(before: State, step: Step, after: State) -> State:
-        if (record := before.notes) is not None:
+        if (record := before.record) is not None:
             eta = _indicator(form, before.point, step.predictor)
             moved = after.running
             record = _write(record, before.nit, moved, alpha=step.alpha, tau=step.tau, eta=eta)
-            after = after._replace(notes=write_point(record, after.nit, moved, form, after.point))
+            after = after._replace(
+                record=write_point(record, after.nit, moved, form, after.point, stage)
+            )
         return test(before, step, after)
 
     return record_and_test

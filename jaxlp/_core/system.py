@@ -12,7 +12,8 @@ from jax import Array, lax
 from jaxlp._core.form import Constraints
 from jaxlp._factor.interface import Pivots
 from jaxlp._factor.sparse import SparseGram
-from jaxlp._lanes.ops import join, positive_or, spread, stored, tracing_wide
+from jaxlp._lanes.ops import join, positive_or, spread, stored
+from jaxlp._lanes.target import on_accelerator
 
 # (primal, dual) ↦ (dz, du). One side may be None, for zero.
 Solve = Callable[[Any, Any], tuple[Array, Array]]
@@ -30,8 +31,7 @@ class System(NamedTuple):
     compact: bool = False  # repeated solves are compiled once, in a loop, though that is slower
 
     def solve_each(self, sides: Sequence[tuple[Any, Any]]) -> list[tuple[Array, Array]]:
-        wide = tracing_wide.get()
-        if not (self.compact or wide):
+        if not (self.compact or on_accelerator()):
             return [self.solve(*pair) for pair in sides]
         lanes = max(side.shape[-1] for pair in sides for side in pair if side is not None)
 
@@ -41,7 +41,11 @@ class System(NamedTuple):
 
         both = [*map(stacked, zip(*sides, strict=True))]
         # On an accelerator they share their launches.
-        solutions = jax.vmap(self.solve)(*both) if wide else lax.map(lambda p: self.solve(*p), both)
+        solutions = (
+            jax.vmap(self.solve)(*both)
+            if on_accelerator()
+            else lax.map(lambda p: self.solve(*p), both)
+        )
         return list(zip(*solutions, strict=True))
 
 

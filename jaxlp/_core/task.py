@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import enum
 from typing import Any, NamedTuple
 
 import jax
@@ -23,34 +24,52 @@ from jaxlp._problem import Data
 PENDING, RESUMABLE, DEFERRED, UNTRIED = -1, -2, -3, -4
 
 
+class Pivoting(enum.IntEnum):
+    """How far the pivoted factor, which is dense, can be afforded."""
+
+    NONE = 0
+    LAST_RESORT = 1
+    CHEAP = 2  # also to make a passing answer sharp
+    TRIVIAL = 3  # even in unoptimised code
+
+
+class Choices(NamedTuple):
+    """What the route has chosen for the tiers."""
+
+    iterates_in_float32: bool  # the quick tier does; towards a central point, only at first
+    fits_start: bool  # the quick tier starts from Mehrotra's least-squares point
+    exact_passes: int  # of the quick tier's exact step
+    pivoting: Pivoting
+
+
 class SharedBasis(NamedTuple):
     """A basis of [A I] for a whole batch. Its variables are x, and then a slack for every row."""
 
-    by_rows: Any  # the tableau B⁻¹N, in the units
-    by_columns: Any  # its transpose
-    leading: Any  # its first min(m, n) rows, which cover every basic x
-    units: Any
-    weights: Any  # for steepest-edge pricing: of the rows, and then of the columns
-    names: Any  # the basic variables, and then the others
-    places: Any  # the inverse of `names`
-    at_upper: Any  # of the others
+    by_rows: Array  # the tableau B⁻¹N, in the units
+    by_columns: Array  # its transpose
+    leading: Array  # its first min(m, n) rows, which cover every basic x
+    units: Array
+    weights: Array  # for steepest-edge pricing: of the rows, and then of the columns
+    names: Array  # the basic variables, and then the others
+    places: Array  # the inverse of `names`
+    at_upper: Array  # of the others
 
 
 class Init(NamedTuple):
     """The option `init`: an earlier solution, or a pair to iterate from."""
 
-    x: Any
-    u: Any
-    is_usable: Any  # it is no failed solution
-    basis: Any = None
+    x: Array
+    u: Array
+    is_usable: Array  # it is no failed solution
+    basis: Array | None = None
 
 
 class Controls(NamedTuple):
     """The options that are traced, and that the solution has no derivative in."""
 
     method: Method
-    tol: Any
-    max_iters: Any
+    tol: Array
+    max_iters: Array
     init: Init | None
     shared: SharedBasis | None = None
 
@@ -67,7 +86,9 @@ class Task:
     precision: Precision
     goal: Goal
     controls: Controls
+    choices: Choices
     pivots: bool  # the pivoted factor is compiled in
+    record: Record | None  # a blank one, if the iterations are to be kept
     status: Array  # PENDING, unless the data alone settles it
 
     @property
@@ -79,7 +100,7 @@ class Task:
         data, scales, goal = jax.tree.map(
             lambda a: a.astype(dtype), (self.data, self.scales, self.goal)
         )
-        A = constraints(self.form.A.plan, (data.A_eq, data.A_ub), dtype, self.form.A.wide)
+        A = constraints(self.form.A.plan, (data.A_eq, data.A_ub), dtype)
         form = working_form(data, A, self.bounds)
         precision = self.precision._replace(eps=float(jnp.finfo(dtype).eps))
         return dataclasses.replace(

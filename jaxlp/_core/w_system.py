@@ -51,7 +51,7 @@ def w_direction(
 
     columns = (jnp.where(form.fixed, 1, curvature), jnp.where(form.fixed, 0, all_gaps), right)
     operands = (matrix, *columns, primal_share * residuals.primal)
-    solution = each_lane(solve, *(jnp.moveaxis(a, -1, 0) for a in operands), wide=form.A.wide).T
+    solution = each_lane(solve, *(jnp.moveaxis(a, -1, 0) for a in operands)).T
     dz, du = solution[:size], solution[size:]
 
     gaps = tuple(

@@ -160,8 +160,7 @@ def at_optimum(
 
     first = 1 - (has_loose & anywhere(primal != 0)).any().astype(jnp.int32)
     last = 1 + (has_loose & anywhere(dual != 0)).any().astype(jnp.int32)
-    start = _Stages(
-        primal, dual, *map(jnp.zeros_like, (dual, primal)), jnp.zeros(lanes, dual.dtype)
-    )
+    dz, du, error = jnp.zeros_like(dual), jnp.zeros_like(primal), jnp.zeros(lanes, dual.dtype)
+    start = _Stages(primal, dual, dz, du, error)
     found = lax.fori_loop(first, last + 1, stage, start)
     return _without_noise(found.dz, basic, unit), found.du, found.error

@@ -14,15 +14,17 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxlp._derivatives.solve import TangentSystem
 from jaxlp._derivatives.tangents import Solved, TangentMap, Values, tangent_kernel, tangent_system
-from jaxlp._inputs import is_traced
+from jaxlp._inputs import is_readable, is_traced, on_host
 from jaxlp._lanes.axes import Axes
 from jaxlp._lanes.chunks import Schedule
 from jaxlp._lanes.linear import BatchedMap
-from jaxlp._lanes.tiles import run_tiled, runs_now
+from jaxlp._lanes.placement import placement_of
+from jaxlp._lanes.tiles import run_tiled
 from jaxlp._solution import Status
 from jaxlp._tiers.kernel import SolveKernel
 from jaxlp._tiers.sharing import solve_sharing
 from jaxlp._tiers.signature import Operands, Result
+from jaxlp._warnings import warn
 
 DIFFERENTIABLE = Values._fields[:-1]
 
@@ -36,8 +38,15 @@ class Setting(NamedTuple):
 
 def _plain_solve(setting: Setting, operands: Operands) -> Result:
     kernel, axes, schedule, share_basis = setting
-    if share_basis is not False and any(axes) and runs_now(operands, axes):
-        return solve_sharing(kernel, operands, axes, schedule, always=bool(share_basis))
+    if share_basis is not False and any(axes):
+        placement = None if is_traced(operands) else placement_of(jax.tree.leaves(operands), axes)
+        if placement is not None:
+            return solve_sharing(kernel, operands, axes, schedule, placement, bool(share_basis))
+        if share_basis:
+            warn(
+                "share_basis=True has no effect under jit or vmap, or on several devices; "
+                "to share there, pass a solution with a basis as init"
+            )
     return run_tiled(kernel, operands, axes, schedule)
 
 
@@ -99,8 +108,14 @@ def _unproved_if_doubtful(setting: Setting, operands: Operands, result: Result) 
         tangent_kernel(kernel, kernel.result_dtype),
         jax.tree.map(without_tangent, system(operands, result)),
         tuple(every[k] for k in jax.tree.leaves(numbered)),
-        dataclasses.replace(schedule, advance=None),
+        schedule.silent(),
     )
+    if (
+        not is_traced(trial.doubtful)
+        and is_readable(trial.doubtful)
+        and not on_host(trial.doubtful).any()
+    ):
+        return result  # and nothing is compiled for this batch size
     status = jnp.where(trial.doubtful, Status.UNPROVED.value, solution.status)
     return result._replace(solution=dataclasses.replace(solution, status=status))
 
@@ -117,7 +132,7 @@ def _tangent_rule(setting: Setting, primals: Any, tangents: Any) -> tuple[Result
     if not any(moving):
         return result, zeros
     # At an optimum, the derivatives of x and fun in the costs need no solve.
-    beyond_costs = jax.tree.leaves(tangents[0][0]._replace(c=None, offset=None))
+    beyond_costs = jax.tree.leaves(tangents[0].data._replace(c=None, offset=None))
     needs_solve = setting.kernel.smoothed or not all(
         isinstance(t, SymbolicZero) for t in beyond_costs
     )

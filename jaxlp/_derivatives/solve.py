@@ -21,7 +21,10 @@ from jaxlp._factor.interface import Pivots
 from jaxlp._factor.plan import Plan
 from jaxlp._lanes.ops import positive_or, spread, total
 from jaxlp._lanes.reductions import anywhere
-from jaxlp._lanes.tiers import Tier
+from jaxlp._lanes.route import Tier
+from jaxlp._lanes.target import Target
+from jaxlp._sparse import Sparse
+from jaxlp._tiers import routing
 
 # With no better solve to turn to, a result is kept up to so many times the trusted error.
 _LAST_RESORT = 30.0
@@ -30,17 +33,17 @@ _LAST_RESORT = 30.0
 class TangentSystem(NamedTuple):
     """Āᵀdu − curvature·dz = dual and Ā·dz = primal, over the variables of nonzero spread."""
 
-    blocks: tuple[Any, Any]
-    spread: Any
-    centre: tuple[Any, tuple[Any, ...]] | None  # μ, and the gaps
+    blocks: tuple[Array | Sparse | None, Array | Sparse | None]
+    spread: Array
+    centre: tuple[Array, tuple[Array, ...]] | None  # μ, and the gaps
     optimum: Optimum | None
-    sides: Any  # dual and primal; None to try the solve on typical ones
+    sides: tuple[Array, ...] | None  # dual and primal; None to try the solve on typical ones
 
 
 class Tangents(NamedTuple):
-    dz: Any
-    du: Any
-    doubtful: Any
+    dz: Array
+    du: Array
+    doubtful: Array
 
 
 def stiffness(mu: Array, gap: Array) -> Array:
@@ -56,20 +59,24 @@ class TangentKernel:
     result_dtype: np.dtype
     data_epsilon: float
     has_careful_tier: bool
+    can_pivot: bool
+    defers: bool = False  # an instance that needs the careful tier gets NaN in its place
 
     def result_shapes(self) -> Tangents:
         sizes = (self.plan.columns + self.plan.inequalities, self.plan.rows)
-        dz, du = (jax.ShapeDtypeStruct((size,), self.result_dtype) for size in sizes)
-        return Tangents(dz, du, jax.ShapeDtypeStruct((), bool))
+        shapes = [jax.ShapeDtypeStruct((size,), self.result_dtype) for size in sizes]
+        return Tangents._make([*shapes, jax.ShapeDtypeStruct((), bool)])
 
-    def tiers(self, varies: TangentSystem, wide: bool, eager: bool) -> list[Tier]:
-        quick, careful = self.plan.tilings(
-            wide, not any(jax.tree.leaves(varies.blocks)), rough=False
-        )
-        accurate = Tier(
-            self, "careful", careful if wide else careful._replace(most=1), is_rare=True
-        )
-        return [Tier(self, "quick", quick), *[accurate] * self.has_careful_tier]
+    def tiers(self, varies: TangentSystem, target: Target, eager: bool) -> list[Tier]:
+        shares_matrix = not any(jax.tree.leaves(varies.blocks))
+        quick = routing.quick_tiling(self.plan, target, eager, shares_matrix, is_derivative=True)
+        careful = routing.careful_tiling(self.plan, target, eager)
+        careful = careful if target.is_accelerator else careful._replace(most=1)
+        accurate = Tier(self, "careful", careful, is_rare=True)
+        return [
+            Tier(self, "quick", quick),
+            *[accurate] * (self.has_careful_tier and not self.defers),
+        ]
 
     def stand_in(self, operands: TangentSystem) -> None:
         return None
@@ -80,11 +87,11 @@ class TangentKernel:
     def handed(self, results: Tangents) -> Any:
         return results.doubtful
 
-    def quick(self, operands: TangentSystem, _: None, wide: bool) -> Tangents:
-        return self._solved(operands, wide, careful=False)
+    def quick(self, operands: TangentSystem, _: None) -> Tangents:
+        return self._solved(operands, careful=False)
 
-    def careful(self, operands: TangentSystem, _: None, wide: bool) -> Tangents:
-        return self._solved(operands, wide, careful=True)
+    def careful(self, operands: TangentSystem, _: None) -> Tangents:
+        return self._solved(operands, careful=True)
 
     def _solver(
         self, A: Constraints, d: Array, free: Array, careful: bool, pivots: Pivots
@@ -93,7 +100,7 @@ class TangentKernel:
         if not careful:
             return augmented_solver(A, d, PROJECTING) or gram_solver(A, d, pivots)
         size = positive_or(A.absolute().matvec(jnp.sqrt(d)), 1)
-        if self.plan.can_pivot:
+        if self.can_pivot:
             rounding = 4 * (self.data_epsilon - eps)
             return pivoted_where(
                 jnp.ones(lanes, bool), A, d, free, eps**2 * size, None, rounding, holds_lines=True
@@ -112,9 +119,7 @@ class TangentKernel:
             jnp.zeros((self.plan.rows, 1), d.dtype),
         )
         dual, primal = spread(system.sides or typical, d.shape[-1])
-        knows_rank = (
-            self.plan.can_pivot if careful else bool(system.sides) and not self.has_careful_tier
-        )
+        knows_rank = self.can_pivot if careful else bool(system.sides) and not self.has_careful_tier
         if careful and not knows_rank:  # even weights tell which rows depend on others
             primal = A.matvec(gram_solver(A, jnp.sign(d), Pivots.DROP)(primal, None)[0])
         # The pivoted factor can do without any cap on a weight.
@@ -142,14 +147,14 @@ class TangentKernel:
         def solver(d: Array) -> Solve:
             return self._solver(A, d, jnp.zeros((len(d), 1), bool), careful, Pivots.DROP)
 
-        pivoted = careful and self.plan.can_pivot
+        pivoted = careful and self.can_pivot
         return at_optimum(A, solver, pivoted, unit, system.optimum, primal, dual)
 
-    def _solved(self, system: TangentSystem, wide: bool, careful: bool) -> Tangents:
+    def _solved(self, system: TangentSystem, careful: bool) -> Tangents:
         lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(system))
         system = jax.tree.map(lambda a: a.astype(self.dtype) if a.dtype.kind == "f" else a, system)
         A, root = (
-            constraints(self.plan, system.blocks, self.dtype, wide),
+            constraints(self.plan, system.blocks, self.dtype),
             spread(system.spread, lanes),
         )
         if system.centre is None:
@@ -162,9 +167,11 @@ class TangentKernel:
         # A failed instance has no weights, and perhaps NaN in its matrix.
         solved = anywhere(root > 0)
         dz, du = jnp.where(root > 0, dz, 0), jnp.where(solved, du, 0)
-        if system.sides is None or (self.has_careful_tier and not careful):
-            return Tangents(dz, du, solved & ~(error <= trusted))
-        lost = solved & ~(error <= _LAST_RESORT * trusted) & (system.centre is not None)
+        lost = solved & ~(error <= trusted)
+        if system.sides is None or (self.has_careful_tier and not careful and not self.defers):
+            return Tangents(dz, du, lost)
+        if not self.defers:
+            lost = solved & ~(error <= _LAST_RESORT * trusted) & (system.centre is not None)
         return Tangents(
             jnp.where(lost, jnp.nan, dz), jnp.where(lost, jnp.nan, du), jnp.zeros_like(lost)
         )

@@ -17,41 +17,47 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
 
 from jaxlp._core.goals import Linearisation
+from jaxlp._core.task import Pivoting
 from jaxlp._derivatives.optimum import Optimum
 from jaxlp._derivatives.solve import TangentKernel, TangentSystem, stiffness
 from jaxlp._factor.plan import Plan
-from jaxlp._lanes.tiers import Tiling
+from jaxlp._lanes.route import Tiling
+from jaxlp._lanes.target import Target
 from jaxlp._lanes.tiles import run_tiled
 from jaxlp._problem import Data
 from jaxlp._sparse import product
+from jaxlp._tiers import routing
 from jaxlp._tiers.kernel import SolveKernel
 
 # A derivative costs about this share of a solve.
 _COST = 0.4
+# Of the `Values`: `fun` alone, which needs no solve; that and x; and all the public ones.
+COTANGENT_GROUPS = ((1,), (0, 1), (0, 1, 2, 3, 4))
 
 
 class Values(NamedTuple):
     """What has derivatives in a solution."""
 
-    x: Any
-    fun: Any
-    u_eq: Any
-    u_ub: Any
-    v: Any
-    gaps: tuple[Any, ...]
+    x: Array
+    fun: Array
+    u_eq: Array
+    u_ub: Array
+    v: Array
+    gaps: tuple[Array, ...]
 
 
 class Solved(NamedTuple):
     """The point at which the derivative is taken."""
 
     data: Data
-    mu: Any
+    mu: Array | None
     values: Values
     linearisation: Linearisation
-    status: Any
-    vertex: Any
+    status: Array
+    vertex: Array
 
 
 class _Rows:
@@ -88,18 +94,25 @@ class TangentMap:
     """The linear map from the nonzero tangents of (data, μ) to those of the `Values`."""
 
     kernel: SolveKernel
-    solved_tree: Any
-    tangent_tree: Any  # with None for the zeros
+    solved_tree: PyTreeDef
+    tangent_tree: PyTreeDef  # with None for the zeros
     shares_matrix: bool
 
     @property
     def dtype(self) -> Any:
         return self.kernel.dtype
 
-    @property
-    def tiling(self) -> Tiling:
-        quick, _ = self.kernel.plan.tilings(wide=False, shared=self.shares_matrix, rough=False)
+    def tiling(self, target: Target) -> Tiling:
+        plan = self.kernel.plan
+        quick = routing.quick_tiling(plan, target, True, self.shares_matrix, is_derivative=True)
         return quick._replace(seconds=_COST * quick.seconds)
+
+    def lean(self) -> TangentMap:
+        kernel = dataclasses.replace(self.kernel, defers=self.kernel.has_careful_tier)
+        return dataclasses.replace(self, kernel=kernel)
+
+    def rounded_up(self, used: Sequence[int]) -> Sequence[int]:
+        return next((group for group in COTANGENT_GROUPS if {*used} <= {*group}), used)
 
     def __call__(self, fixed: Sequence[Array], linear: Sequence[Array]) -> list[Array]:
         kernel = self.kernel
@@ -111,7 +124,13 @@ class TangentMap:
 
 def tangent_kernel(kernel: SolveKernel, dtype: Any) -> TangentKernel:
     return TangentKernel(
-        kernel.plan, kernel.dtype, dtype, kernel.data_epsilon, kernel.has_careful_tier
+        kernel.plan,
+        kernel.dtype,
+        dtype,
+        kernel.data_epsilon,
+        kernel.has_careful_tier,
+        kernel.choices.pivoting > Pivoting.NONE,
+        kernel.defers,
     )
 
 

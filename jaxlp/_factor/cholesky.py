@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxlp._factor import left_looking, levels
-from jaxlp._factor.costs import LARGEST_INDEXED_ORDER, Machine
+from jaxlp._factor.costs import DenseMethod, Machine, dense_method
 from jaxlp._factor.interface import (
     Pivots,
     Solve,
@@ -26,19 +26,17 @@ from jaxlp._factor.structure import Structure
 from jaxlp._lanes.loops import fused_count
 from jaxlp._lanes.ops import UNCHECKED, positive_or, stored, take
 from jaxlp._lanes.reductions import add_up, anywhere
+from jaxlp._lanes.target import on_accelerator
 
-# Up to this order, elimination across the lanes beats one LAPACK call for each lane.
-LANEWISE_ORDER = 16
 # jaxlib hands a batched LAPACK call with more operations than this to its thread pool, and two such
-# calls at once can deadlock.
+# calls at once can deadlock on jaxlib 0.10.2. The limit can go once every supported jaxlib passes
+# `test_two_large_batches_and_their_gradients_do_not_deadlock` without it.
 _MOST_BATCHED_OPERATIONS = 190_000
 # LAPACK cannot step over a bad pivot, so a failure is retried with a shift so much larger.
 _SHIFT_GROWTH = 8
 
 
-def each_lane(
-    function: Callable[..., Any], *arrays: Array, wide: bool, operations: float = np.inf
-) -> Any:
+def each_lane(function: Callable[..., Any], *arrays: Array, operations: float = np.inf) -> Any:
     """Maps over the first axis, where length 1 means shared.
 
     On CPU the instances go a few at a time, or one by one unless their `operations` are given.
@@ -52,7 +50,11 @@ def each_lane(
     if not batched:
         return jax.tree.map(lambda result: result[None], call([]))
     lanes = len(batched[0])
-    group = lanes if wide else min(lanes, max(int(_MOST_BATCHED_OPERATIONS / operations), 1))
+    group = (
+        lanes
+        if on_accelerator()
+        else min(lanes, max(int(_MOST_BATCHED_OPERATIONS / operations), 1))
+    )
     group = next(size for size in range(group, 0, -1) if lanes % size == 0)
     if group == lanes:
         return jax.vmap(call)(batched)
@@ -65,32 +67,31 @@ def _diagonal(matrix: Array) -> Array:
     return lax.slice_in_dim(matrix.reshape(m * m, -1), 0, m * m, m + 1)
 
 
-def factor_dense(
-    matrix: Array, e: Array, diagonal: Array | None, pivots: Pivots, wide: bool
-) -> Solve:
+def factor_dense(matrix: Array, e: Array, diagonal: Array | None, pivots: Pivots) -> Solve:
     """Factors matrix + D(e), given its upper triangle. The matrix has the shape (lanes, m, m).
 
     Pivots are judged against `diagonal`, which by default is that of the sum.
     """
     m = matrix.shape[-1]
-    if m <= LANEWISE_ORDER and not wide:
+    method = dense_method(m, Machine.of(len(matrix)))
+    if method is DenseMethod.LANEWISE:
         matrix = jnp.moveaxis(matrix, 0, -1)
         own = _diagonal(matrix) + e
         return _factor_lanewise(matrix, e, own if diagonal is None else diagonal, pivots)
-    if m <= LARGEST_INDEXED_ORDER and Machine.of(len(matrix), wide) is Machine.VECTOR:
+    if method is DenseMethod.INDEXED:
         structure, sources = _dense_layout(m)
         slots = jnp.pad(take(matrix.reshape(-1, m * m).T, sources), ((0, 1), (0, 0)))
-        return factor_in_slots(structure, lambda: slots, e, diagonal, pivots, wide)
+        return factor_in_slots(structure, lambda: slots, e, diagonal, pivots)
     if diagonal is None:
         diagonal = lax.slice_in_dim(matrix.reshape(-1, m * m), 0, m * m, m + 1, axis=1).T + e
-    factor, kept = _factor_stack(matrix, e.T, diagonal.T, pivots, wide)
+    factor, kept = _factor_stack(matrix, e.T, diagonal.T, pivots)
 
     def solve(r: Array) -> Array:
         r = jnp.where(kept.T, r, 0)
         result = (
             substitute(factor[0], r)
             if len(factor) == 1
-            else each_lane(substitute, factor, r.T, wide=wide, operations=m * m).T
+            else each_lane(substitute, factor, r.T, operations=m * m).T
         )
         return jnp.where(kept.T, result, 0)
 
@@ -110,15 +111,14 @@ def factor_in_slots(
     e: Array,
     diagonal: Array | None,
     pivots: Pivots,
-    wide: bool,
 ) -> Solve:
     """As `factor_dense`. The matrix is overwritten, so a second try makes it again."""
     back_end, tail, drop = (
-        levels if wide else left_looking,
+        levels if on_accelerator() else left_looking,
         structure.ordering.tail,
         pivots is Pivots.DROP,
     )
-    least_shift = 0 if drop else relative_shift(e.dtype, pivots, wide)
+    least_shift = 0 if drop else relative_shift(e.dtype, pivots)
 
     def attempt(shift: Any) -> tuple[tuple[Array, Array], Array]:
         slots = matrix()
@@ -149,9 +149,7 @@ def factor_in_slots(
     if not len(tail):
         return back_end.solver(structure, factor, None)
     square = factor[0][structure.tail_start : structure.zero].T.reshape(-1, len(tail), len(tail))
-    solve_tail = factor_dense(
-        square, jnp.zeros((len(tail), 1), e.dtype), take(sizes, tail), pivots, wide
-    )
+    solve_tail = factor_dense(square, jnp.zeros((len(tail), 1), e.dtype), take(sizes, tail), pivots)
     return solve_tail if len(tail) == len(e) else back_end.solver(structure, factor, solve_tail)
 
 
@@ -177,7 +175,7 @@ def _factor_lanewise(matrix: Array, e: Array, diagonal: Array, pivots: Pivots) -
     floor = dependence_threshold(dtype, m) * diagonal if drop else None
     scale = positive_or(diagonal, 1)
     matrix = matrix.swapaxes(0, 1) + identity * (
-        e if drop else e + relative_shift(dtype, pivots, False) * diagonal
+        e if drop else e + relative_shift(dtype, pivots) * diagonal
     )
 
     def update_at(k: Any, work: Array) -> Array:
@@ -201,17 +199,17 @@ def _factor_lanewise(matrix: Array, e: Array, diagonal: Array, pivots: Pivots) -
 
 
 def _factor_stack(
-    matrices: Array, e: Array, diagonal: Array, pivots: Pivots, wide: bool
+    matrices: Array, e: Array, diagonal: Array, pivots: Pivots
 ) -> tuple[Array, Array]:
     """The upper factors, and the rows that each covers. All arrays have the lanes first."""
     (_, m), dtype, drop = diagonal.shape, matrices.dtype, pivots is Pivots.DROP
-    identity, least_shift = jnp.eye(m, dtype=bool), relative_shift(dtype, pivots, wide)
+    identity, least_shift = jnp.eye(m, dtype=bool), relative_shift(dtype, pivots)
 
     def attempt(kept: Array, shift: Array) -> Array:
         added = jnp.where(kept, e + shift[:, None] * diagonal, 1)
         covered = jnp.where(kept[:, None] & kept[..., None], matrices, 0) if drop else matrices
         shifted = covered + jnp.where(identity, added[:, None], 0)
-        return each_lane(upper_factor, shifted, wide=wide, operations=m**3)
+        return each_lane(upper_factor, shifted, operations=m**3)
 
     def failed(factor: Array, shift: Array) -> Array:
         return jnp.isnan(factor[:, -1, -1]) & (shift < 1) & jnp.isfinite(diagonal).all(axis=1)
@@ -223,7 +221,7 @@ def _factor_stack(
 
         shift = jnp.full(len(diagonal), least_shift, dtype)
         first = attempt(kept, shift), shift
-        if wide and pivots is Pivots.BOLD:
+        if on_accelerator() and pivots is Pivots.BOLD:
             return first
         return lax.while_loop(lambda state: failed(*state).any(), retry, first)
 

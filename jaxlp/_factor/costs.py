@@ -9,12 +9,16 @@ from __future__ import annotations
 import enum
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxlp._lanes.ops import VECTOR_LANES
+from jaxlp._lanes.target import Target, current
 
-# Up to this order, a tile that vectorises across its lanes factors a dense matrix without LAPACK.
+# Up to this order, a dense matrix is eliminated whole across the lanes. That does three times the
+# arithmetic of a Cholesky factor, which a larger one cannot afford, but its solves need no loop.
+LANEWISE_ORDER = 16
+# Up to this order, a tile that vectorises across its lanes factors a dense matrix entry by entry.
+# Beyond it the tile leaves the cache, and below it LAPACK's calls and transposes cost too much.
 LARGEST_INDEXED_ORDER = 192
 # The substitutions of one iteration touch each entry of the factor so many times.
 _SWEEPS = 5
@@ -22,7 +26,6 @@ _SWEEPS = 5
 LAUNCH_SECONDS = 5e-6
 BYTES_A_SECOND = 2e12
 _OPERATIONS_A_SECOND = 2e12  # in batched factorisations, a tenth of the peak
-_ASSUMED_MEMORY = 16 * 2**30  # when compiling for a device that is not here
 NOMINAL_BATCH = 4096
 # Launches for each level in one iteration: its updates, and four substitutions.
 _LEVEL_LAUNCHES = 15
@@ -42,14 +45,27 @@ class Machine(enum.Enum):
     ACCELERATOR = enum.auto()
 
     @staticmethod
-    def of(lanes: int, wide: bool) -> Machine:
-        return (
-            Machine.ACCELERATOR
-            if wide
-            else Machine.VECTOR
-            if lanes >= VECTOR_LANES
-            else Machine.SCALAR
-        )
+    def of(lanes: int, target: Target | None = None) -> Machine:
+        """By default, for the program that is being traced."""
+        if (target or current()).is_accelerator:
+            return Machine.ACCELERATOR
+        return Machine.VECTOR if lanes >= VECTOR_LANES else Machine.SCALAR
+
+
+class DenseMethod(enum.Enum):
+    """How a dense matrix is factored, in the words of `explain`."""
+
+    LANEWISE = "by elimination across the instances of a tile"
+    INDEXED = "entry by entry, across the instances of a tile"
+    LIBRARY = "by the device's own library"
+
+
+def dense_method(order: int, machine: Machine) -> DenseMethod:
+    if order <= LANEWISE_ORDER and machine is not Machine.ACCELERATOR:
+        return DenseMethod.LANEWISE
+    if order <= LARGEST_INDEXED_ORDER and machine is Machine.VECTOR:
+        return DenseMethod.INDEXED
+    return DenseMethod.LIBRARY
 
 
 def indexed_nanoseconds(updates: Any, fill: Any, machine: Machine) -> Any:
@@ -65,12 +81,6 @@ def dense_nanoseconds(order: Any, machine: Machine) -> Any:
     return np.where(
         (machine is Machine.VECTOR) & (order <= LARGEST_INDEXED_ORDER), indexed, by_lapack
     )
-
-
-def device_memory() -> int:
-    on_accelerator = jax.default_backend() != "cpu"
-    stats = jax.local_devices()[0].memory_stats() if on_accelerator else None
-    return (stats or {}).get("bytes_limit", _ASSUMED_MEMORY)
 
 
 def tail_on_accelerator(

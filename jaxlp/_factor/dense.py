@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlp._factor.cholesky import LANEWISE_ORDER, factor_dense
+from jaxlp._factor.cholesky import factor_dense
+from jaxlp._factor.costs import LANEWISE_ORDER
 from jaxlp._factor.interface import Pivots, Solve
 from jaxlp._lanes.ops import stored, take
 from jaxlp._lanes.reductions import add_up
+from jaxlp._lanes.target import on_accelerator
 
 # The largest table of a shared matrix's row products that is worth keeping in the cache.
 _MOST_PAIR_ENTRIES = 300_000
@@ -27,11 +29,11 @@ def _triangle(m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return first, second, place
 
 
-def _upper_product(left: Array, right: Array, wide: bool) -> Array:
+def _upper_product(left: Array, right: Array) -> Array:
     """left @ right, of which panels of rows skip what lies below the diagonal."""
     m = left.shape[-2]
     height = max(_LEAST_PANEL, 16 * -(-m // (16 * _MOST_PANELS)))
-    if wide or m < 2 * height - 16:
+    if on_accelerator() or m < 2 * height - 16:
         return left @ right
     panels = [
         jnp.pad(
@@ -44,8 +46,6 @@ def _upper_product(left: Array, right: Array, wide: bool) -> Array:
 
 
 class _Dense:
-    wide: bool
-
     def product(self, d: Array) -> Array:
         """A·D(d)·Aᵀ, of shape (lanes, m, m). Only its upper triangle is sure to be set."""
         raise NotImplementedError
@@ -53,14 +53,14 @@ class _Dense:
     def factor(self, d: Array, e: Array, pivots: Pivots) -> Solve:
         if not len(e):
             return lambda r: r
-        return factor_dense(self.product(d), e, None, pivots, self.wide)
+        return factor_dense(self.product(d), e, None, pivots)
 
 
 class SharedGram(_Dense):
     """One matrix for all the lanes."""
 
-    def __init__(self, A: Array, wide: bool) -> None:
-        self.A, self.wide = A, wide
+    def __init__(self, A: Array) -> None:
+        self.A = A
 
     def matvec(self, x: Array) -> Array:
         return self.A @ x
@@ -71,10 +71,10 @@ class SharedGram(_Dense):
         return self.A.T @ u
 
     def map_entries(self, function: Callable[[Array], Array]) -> SharedGram:
-        return SharedGram(function(self.A), self.wide)
+        return SharedGram(function(self.A))
 
     def transpose(self) -> SharedGram:
-        return SharedGram(self.A.T, self.wide)
+        return SharedGram(self.A.T)
 
     def stacked(self) -> Array:
         return self.A[None]
@@ -82,15 +82,13 @@ class SharedGram(_Dense):
     def product(self, d: Array) -> Array:
         A, (m, n) = self.A, self.A.shape
         if d.shape[-1] == 1 or m * m * n > 2 * _MOST_PAIR_ENTRIES:
-            return _upper_product(A * d.T[:, None], A.T, self.wide)
+            return _upper_product(A * d.T[:, None], A.T)
         first, second, place = _triangle(m)  # for every lane, as a single matrix product
         return jnp.moveaxis(take(((take(A, first) * take(A, second)) @ d), place), -1, 0)
 
 
 class LanewiseGram(_Dense):
     """A small matrix for each lane, of shape (m, n, lanes)."""
-
-    wide = False
 
     def __init__(self, A: Array) -> None:
         self.A = A
@@ -119,8 +117,8 @@ class LanewiseGram(_Dense):
 class StackedGram(_Dense):
     """A larger matrix for each lane, of shape (lanes, m, n)."""
 
-    def __init__(self, A: Array, wide: bool, transposed: Array | None = None) -> None:
-        self.A, self.wide = A, wide
+    def __init__(self, A: Array, transposed: Array | None = None) -> None:
+        self.A = A
         self._transposed = A.swapaxes(1, 2) if transposed is None else transposed
 
     def matvec(self, x: Array) -> Array:
@@ -130,22 +128,22 @@ class StackedGram(_Dense):
         return jnp.einsum("lij,li->lj", self.A, u.T).T
 
     def map_entries(self, function: Callable[[Array], Array]) -> StackedGram:
-        return StackedGram(function(self.A), self.wide)
+        return StackedGram(function(self.A))
 
     def transpose(self) -> StackedGram:
-        return StackedGram(self._transposed, self.wide, self.A)
+        return StackedGram(self._transposed, self.A)
 
     def stacked(self) -> Array:
         return self.A
 
     def product(self, d: Array) -> Array:
-        return _upper_product(self.A * d.T[:, None], self._transposed, self.wide)
+        return _upper_product(self.A * d.T[:, None], self._transposed)
 
 
-def dense_gram(values: Array, wide: bool) -> SharedGram | LanewiseGram | StackedGram:
+def dense_gram(values: Array) -> SharedGram | LanewiseGram | StackedGram:
     """The back end for values of shape (m, n, lanes)."""
     if values.shape[-1] == 1:
-        return SharedGram(values[..., 0], wide)
-    if min(values.shape[:2]) <= LANEWISE_ORDER and not wide:
+        return SharedGram(values[..., 0])
+    if min(values.shape[:2]) <= LANEWISE_ORDER and not on_accelerator():
         return LanewiseGram(stored(values))
-    return StackedGram(jnp.moveaxis(values, -1, 0), wide)
+    return StackedGram(jnp.moveaxis(values, -1, 0))

@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxlp._lanes.loops import entry_at, fused_count, rows_at, with_rows_at
 from jaxlp._lanes.ops import UNCHECKED, take, total
+from jaxlp._lanes.target import on_accelerator
 
 _WIDTHS = (1, 2, 4, 8)
 # A step costs as much as so many terms, and a term that only fills it this share of one.
@@ -80,12 +81,12 @@ class Products:
             np.uint32
         )
 
-    def __call__(self, *factors: Array, wide: bool) -> Array:
+    def __call__(self, *factors: Array) -> Array:
         lanes = max(factor.shape[-1] for factor in factors)
         zeros = jnp.zeros((self.length, lanes), factors[0].dtype)
         if not len(self.targets):
             return zeros
-        if wide:
+        if on_accelerator():
             terms = functools.reduce(operator.mul, map(take, factors, self.indices))
             return zeros.at[self.targets].add(terms, **UNCHECKED)
         table, rows = self._table, (jnp.pad(factors[0], ((1, 0), (0, 0))), *factors[1:])

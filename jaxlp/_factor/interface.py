@@ -9,6 +9,8 @@ from typing import Protocol
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlp._lanes.target import on_accelerator
+
 Solve = Callable[[Array], Array]
 
 
@@ -48,12 +50,12 @@ class Gram(Protocol):
         """
 
 
-def relative_shift(dtype: jnp.dtype, pivots: Pivots, wide: bool) -> float:
+def relative_shift(dtype: jnp.dtype, pivots: Pivots) -> float:
     """Just enough to outweigh the rounding errors in forming M."""
     eps = float(jnp.finfo(dtype).eps)
     if pivots is not Pivots.BOLD:
         return 4 * eps
-    if wide:
+    if on_accelerator():  # there is no second try
         return 8 * eps
     return eps if dtype == jnp.float32 else 4 * eps  # each doubling loses bases in float32
 

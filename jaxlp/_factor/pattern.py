@@ -17,6 +17,10 @@ class Pattern:
         self.shape = (int(shape[0]), int(shape[1]))
         self._key = (self.shape, self.rows.tobytes(), self.cols.tobytes())
 
+    @property
+    def identity(self) -> tuple[tuple[int, int], bytes, bytes]:
+        return self._key
+
     def __hash__(self) -> int:
         return hash(self._key)
 

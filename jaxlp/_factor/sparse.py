@@ -22,6 +22,7 @@ from jaxlp._factor.pattern import Pattern
 from jaxlp._factor.structure import Structure, pairs_within
 from jaxlp._lanes.ops import UNCHECKED, join, spread, stored, take
 from jaxlp._lanes.reductions import add_up
+from jaxlp._lanes.target import on_accelerator
 
 # A sum of up to so many indexed terms still vectorises inside its use.
 _FUSED_TERMS = 2
@@ -95,12 +96,11 @@ def _sources(structure: Structure, pattern: Pattern) -> np.ndarray:
 class SparseGram:
     values: Array  # (entries, lanes), on a pattern without repeats
     pattern: Pattern
-    wide: bool
 
     def matvec(self, x: Array) -> Array:
         padded = _padded_rows(self.pattern)
-        if padded is None or not (self.wide or len(padded[0]) <= _FUSED_TERMS):
-            return _row_sums(self.pattern)(self.values, x, wide=self.wide)
+        if padded is None or not (on_accelerator() or len(padded[0]) <= _FUSED_TERMS):
+            return _row_sums(self.pattern)(self.values, x)
         entries, columns = padded
         values = take(jnp.pad(self.values, ((0, 1), (0, 0))), entries)
         return add_up(values * take(stored(x), columns))
@@ -109,31 +109,29 @@ class SparseGram:
         return self.transpose().matvec(u)
 
     def map_entries(self, function: Callable[[Array], Array]) -> SparseGram:
-        return SparseGram(function(self.values), self.pattern, self.wide)
+        return SparseGram(function(self.values), self.pattern)
 
     def transpose(self) -> SparseGram:
-        return SparseGram(self.values, self.pattern.transposed, self.wide)
+        return SparseGram(self.values, self.pattern.transposed)
 
     def stacked(self) -> Array:
         return jnp.moveaxis(densified(self.values, self.pattern), -1, 0)
 
     def factor(self, d: Array, e: Array, pivots: Pivots) -> Solve:
         lanes = max(self.values.shape[-1], d.shape[-1], e.shape[-1])
-        structure, products, (entries, places) = _gram_layout(
-            self.pattern, Machine.of(lanes, self.wide)
-        )
+        structure, products, (entries, places) = _gram_layout(self.pattern, Machine.of(lanes))
         tail, dense_columns = structure.ordering.tail, structure.ordering.dense_columns
 
         def product() -> Array:
-            slots = products(self.values, self.values, spread(d, lanes), wide=self.wide)
+            slots = products(self.values, self.values, spread(d, lanes))
             if not len(dense_columns):
                 return slots
             block = sum_into(len(tail) * len(dense_columns), places, take(self.values, entries))
-            columns = dense_gram(block.reshape(len(tail), len(dense_columns), -1), self.wide)
+            columns = dense_gram(block.reshape(len(tail), len(dense_columns), -1))
             square = columns.product(take(d, dense_columns)).reshape(-1, len(tail) ** 2).T
             return slots.at[structure.tail_start : structure.zero].add(square)
 
-        return factor_in_slots(structure, product, e, None, pivots, self.wide)
+        return factor_in_slots(structure, product, e, None, pivots)
 
     def factor_augmented(self, structure: Structure, curvature: Array, e: Array) -> Solve:
         """(p, q) ↦ (−x, u), where Aᵀu − D(curvature)·x = p and A x + D(e)·u = q, as stacks."""

@@ -1,205 +1,214 @@
-"""Runs a program outside `jit`: on one instance, or on a batch in chunks, on every core."""
+"""Runs a function of a tile outside `jit`: in chunks, from the host, on any one device."""
 
 from __future__ import annotations
 
-import collections
-import contextvars
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.stages import Compiled
 
 from jaxlp._lanes import programs
 from jaxlp._lanes.axes import Axes, batch_shape, instances
 from jaxlp._lanes.cores import in_threads, usable_cores
-from jaxlp._lanes.programs import (
-    UNOPTIMISED,
-    Program,
-    compiled,
-    kept_jit,
-    layout_of,
-    note_work,
-    running,
-)
+from jaxlp._lanes.program import Operand, Program, TileFunction, running
 
 # A chunk's work is far above the cost of a call, and short enough to interrupt. Its arrays stay in
 # the cache, and a small batch does not pay much for their unused part.
 _CHUNK_SECONDS, _CHUNK_TILES, _CHUNK_BYTES = 0.02, 8, (2**20, 2**23)
-# A batch is cut into so many chunks for each core, if each then has this much work.
+# A batch is cut into so many chunks for each core, if each then has this much work. Fewer would
+# leave a core idle at the end, and shorter ones are not worth a thread.
 _CHUNKS_FOR_CORE, _LEAST_CHUNK_SECONDS = 4, 2e-3
 # A sum's cuts do not follow the number of cores, so that its rounding does not either.
 _CORES_FOR_SUM = 4
-# The few instances that a batch leaves hold all of it up, so their work counts for more.
-_STRAGGLER_WEIGHT = 30
-_LEAST_PUT_BYTES, _ALIGNMENT = 2**16, 64
-_MOST_COPIED_BYTES, _CALLS_REPAYING_COPY, _MOST_LAYOUTS = 2**20, 50, 1024
-# A small batch pays for a whole tile, so on CPU tiles are kept this narrow.
-_MOST_LANES = 64
+# A smaller shared array travels faster with each call than it is put on the device once.
+_LEAST_PUT_BYTES = 2**16
+_ALIGNMENT = 64
 # Up to so many instances go one by one, if a tile would take this long.
-_FEW_INSTANCES, _LONG_TILE_SECONDS = 6, 2e-3
+FEW_INSTANCES, _LONG_TILE_SECONDS = 6, 2e-3
 
 
 @dataclasses.dataclass(frozen=True)
 class Schedule:
-    """The user's say in how a batch is run. It changes no result."""
+    """The user's say in how a batch is run."""
 
     cores: int | None = None
     chunk_size: int | None = None
     advance: Callable[[int], Any] | None = None  # is told how many more instances are done
+    only_compiles: bool = False  # every program is compiled, nothing is run, and all results are 0
 
-
-def on_this_host(arrays: Sequence[Any], axes: Sequence[Axes]) -> bool:
-    """Whether the instances are in this process's memory, to be cut into chunks there."""
-    devices = {d for a in arrays if isinstance(a, jax.Array) for d in a.sharding.device_set}
-    pairs = zip(arrays, axes, strict=True)
-    on_device = not any(axes) or any(own and isinstance(array, jax.Array) for array, own in pairs)
-    return devices <= {jax.local_devices()[0]} and not (programs.accelerated() and on_device)
-
-
-def run_alone(program: Program, arrays: Sequence[Any]) -> list[Any]:
-    """One instance, with no batch axes."""
-    note_work(program, 1)
-    with running():
-        return compiled(program, ((),) * len(arrays), 1, layout_of(arrays))(None, *arrays)
+    def silent(self) -> Schedule:
+        return self if self.advance is None else dataclasses.replace(self, advance=None)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """On CPU, JAX takes over such an array without a copy."""
+    """On CPU, JAX takes over such an array without a copy, which a small one is not worth."""
     size = math.prod(shape) * dtype.itemsize
+    if size < _LEAST_PUT_BYTES:
+        return np.empty(shape, dtype)
     room = np.empty(size + _ALIGNMENT, np.uint8)
     start = -room.ctypes.data % _ALIGNMENT
     return room[start : start + size].view(dtype).reshape(shape)
 
 
-def lanes_for(program: Program, total: int, schedule: Schedule) -> int:
-    lanes = min(program.tiling.most, schedule.chunk_size or 2**31)
-    if programs.accelerated():  # few sizes of tile are compiled
-        return min(lanes, 2 ** (total - 1).bit_length())
-    lanes = min(lanes, _MOST_LANES)
-    return (
-        1
-        if total <= _FEW_INSTANCES and lanes * program.tiling.seconds > _LONG_TILE_SECONDS
-        else lanes
-    )
-
-
-def cores_for(schedule: Schedule) -> int:
-    return 1 if programs.accelerated() else schedule.cores or usable_cores()
-
-
-def _cuts(program: Program, total: int, lanes: int, capacity: int, cores: int) -> list[int]:
-    tiles, cores = -(-total // lanes), _CORES_FOR_SUM if any(program.summed) else cores
-    shares = min(
-        lanes * tiles * program.tiling.seconds / _LEAST_CHUNK_SECONDS, _CHUNKS_FOR_CORE * cores
-    )
-    chunks = max(-(-total // capacity), int(shares) if cores > 1 else 1)
-    chunks = min(chunks + -chunks % cores * (chunks > 1), tiles)
-    return [min(lanes * (tiles * k // chunks), total) for k in range(chunks + 1)]
-
-
-def run_in_chunks(
-    program: Program,
-    arrays: Sequence[np.ndarray],
-    axes: Sequence[Axes],
-    schedule: Schedule,
-    chosen: np.ndarray | None = None,
-    into: list[np.ndarray] | None = None,
-) -> list[np.ndarray]:
-    """The results over the flattened batch, or over its `chosen` instances.
-
-    Given `into`, which has room for the whole batch, they go to their own places there.
-    """
-    batch, accelerated = batch_shape(arrays, axes), programs.accelerated()
-    total = math.prod(batch) if chosen is None else len(chosen)
-    lanes, cores = lanes_for(program, total, schedule), cores_for(schedule)
-    instance = [(a.shape[len(own) :], a.dtype) for a, own in zip(arrays, axes, strict=True)]
-    varying = [kind for kind, own in zip(instance, axes, strict=True) if own]
-    size = sum(
-        math.prod(shape) * dtype.itemsize for shape, dtype in (*varying, *layout_of(program.shapes))
-    )
+@functools.lru_cache(maxsize=256)
+def _program(
+    tile: TileFunction,
+    operands: tuple[Operand, ...],
+    device: jax.Device,
+    chunk_size: int | None,
+    is_narrow: bool,
+) -> Program:
+    varying = [operand for operand in operands if operand.varies]
+    lanes = 1 if is_narrow or not varying else min(tile.tiling.most, chunk_size or 2**31)
+    if tile.target.is_accelerator or not varying:
+        return Program(tile, operands, lanes, lanes, device)
+    arrays: list[Any] = [*varying, *tile.shapes]
+    size = sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays)
     room = min(
-        _CHUNK_SECONDS / program.tiling.seconds,
+        _CHUNK_SECONDS / tile.tiling.seconds,
         np.clip(_CHUNK_TILES * lanes * size, *_CHUNK_BYTES) / size,
-        schedule.chunk_size or math.inf,
+        chunk_size or math.inf,
+        FEW_INSTANCES if is_narrow else math.inf,
     )
-    is_narrowed = lanes < min(program.tiling.most, _MOST_LANES)
-    tiles = min(room // lanes, _FEW_INSTANCES if is_narrowed else math.inf)
-    capacity = lanes if accelerated else lanes * max(int(tiles), 1)
-    cuts = _cuts(program, total, lanes, capacity, cores)
+    return Program(tile, operands, lanes, lanes * max(int(room // lanes), 1), device)
 
-    note_work(
-        program, _STRAGGLER_WEIGHT * max(total, lanes) if program.is_rare else math.prod(batch)
-    )
-    run = compiled(program, tuple((0,) * bool(own) for own in axes), lanes, (capacity, *instance))
-    with running():  # a small shared array travels faster with each call
-        placed = [
-            a if own or a.nbytes < _LEAST_PUT_BYTES else jax.device_put(a)
+
+class Runner:
+    """A function of a tile, on the host's arrays of one batch."""
+
+    def __init__(
+        self,
+        tile: TileFunction,
+        arrays: Sequence[np.ndarray],
+        axes: Sequence[Axes],
+        schedule: Schedule,
+        device: jax.Device,
+    ) -> None:
+        self.tile, self.arrays, self.axes, self.schedule = tile, arrays, axes, schedule
+        self.batch = batch_shape(arrays, axes)
+        self.cores = 1 if tile.target.is_accelerator else schedule.cores or usable_cores()
+        operands = tuple(
+            Operand(a.shape[len(own) :], a.dtype, bool(own))
             for a, own in zip(arrays, axes, strict=True)
-        ]
-    results = into or [
-        aligned_empty((len(cuts) - 1 if summed else total, *s.shape), s.dtype)
-        for s, summed in zip(program.shapes, program.summed, strict=True)
-    ]
+        )
+        self._sized = functools.partial(_program, tile, operands, device, schedule.chunk_size)
+        self.wide = self._sized(False)
+        self._executables: dict[int, Compiled] = {}  # one batch keeps to one, for each width
 
-    def part_of(array: np.ndarray, own: Axes, start: int, stop: int) -> np.ndarray:
-        """Fills up the last tile with copies of a real instance, and leaves the rest unset."""
-        if chosen is None and len(own) == len(batch) == 1:
-            part = array[start:stop]
-        else:
-            index = np.arange(start, stop) if chosen is None else chosen[start:stop]
-            part = instances(array, own, batch, index)
-        if len(part) == capacity:
-            return part
-        padded = aligned_empty((capacity, *part.shape[1:]), part.dtype)
-        padded[: len(part)], padded[len(part) : lanes * -(-len(part) // lanes)] = part, part[0]
-        return padded
+    @functools.cached_property
+    def narrow(self) -> Program | None:
+        """The program that takes instances one by one, if a few are solved much sooner so."""
+        wide = self.wide
+        is_slow = wide.lanes > 1 and wide.seconds(1) > _LONG_TILE_SECONDS
+        return self._sized(True) if is_slow and not self.tile.target.is_accelerator else None
 
-    @running()
-    def work(chunk: int) -> None:
-        start, stop = cuts[chunk : chunk + 2]
-        operands = [
-            part_of(array, own, start, stop) if own else array
-            for array, own in zip(placed, axes, strict=True)
+    def program_for(self, count: int) -> Program:
+        """Whichever of the two is compiled serves, until the other has repaid its compilation."""
+        if count > FEW_INSTANCES or (narrow := self.narrow) is None:
+            return self.wide
+        saving = max(self.wide.seconds(count) - narrow.seconds(count), 0)
+        is_better = not programs.is_fast(self.wide) or programs.is_repaid(narrow, saving)
+        return narrow if is_better else self.wide
+
+    def precompile(self) -> None:
+        for program in filter(None, (self.wide, self.narrow)):
+            programs.precompile(program)
+
+    def take_up(self, program: Program, count: int) -> Compiled:
+        """The first call chooses how well it is optimised, by the `count` that is in hand."""
+        if program.lanes not in self._executables:
+            self._executables[program.lanes] = programs.executable(program, count)
+        return self._executables[program.lanes]
+
+    def alone(self) -> list[jax.Array]:
+        """One instance, with no batch axes."""
+        run = self.take_up(self.wide, 1)
+        programs.note_work(self.wide, 1)
+        return run(np.int32(1), *self.arrays)
+
+    def _cuts(self, program: Program, total: int) -> list[int]:
+        lanes, cores = program.lanes, _CORES_FOR_SUM if any(self.tile.summed) else self.cores
+        tiles = -(-total // lanes)
+        shares = min(program.seconds(total) / _LEAST_CHUNK_SECONDS, _CHUNKS_FOR_CORE * cores)
+        chunks = max(-(-total // program.capacity), int(shares) if cores > 1 else 1)
+        chunks = min(chunks + -chunks % cores * (chunks > 1), tiles)
+        return [min(lanes * (tiles * k // chunks), total) for k in range(chunks + 1)]
+
+    def run(
+        self,
+        chosen: np.ndarray | None = None,
+        into: list[np.ndarray] | None = None,
+        program: Program | None = None,
+        is_counted: bool = True,
+    ) -> list[np.ndarray]:
+        """The results over the flattened batch, or over its `chosen` instances.
+
+        Args:
+            into: has room for the whole batch, and takes the results in their own places.
+            program: by default, the better one for so many instances.
+            is_counted: the work goes to the progress bar and to the program's account.
+        """
+        tile, batch = self.tile, self.batch
+        total = math.prod(batch) if chosen is None else len(chosen)
+        program = program or self.program_for(total)
+        lanes, capacity, cuts = program.lanes, program.capacity, self._cuts(program, total)
+        execute = self.take_up(program, total)
+        placed = [
+            a if own or a.nbytes < _LEAST_PUT_BYTES else jax.device_put(a, program.device)
+            for a, own in zip(self.arrays, self.axes, strict=True)
         ]
-        place = slice(start, stop) if into is None or chosen is None else chosen[start:stop]
-        for result, part, summed in zip(
-            results, run(np.int32(stop - start), *operands), program.summed, strict=True
-        ):
-            if summed:
-                result[chunk] = part
+        results = into or [
+            aligned_empty((len(cuts) - 1 if summed else total, *s.shape), s.dtype)
+            for s, summed in zip(tile.shapes, tile.summed, strict=True)
+        ]
+
+        def part_of(array: np.ndarray, own: Axes, start: int, stop: int) -> np.ndarray:
+            """Fills up the last tile with copies of a real instance, and leaves the rest unset."""
+            if chosen is None and len(own) == len(batch) == 1:
+                part = array[start:stop]
             else:
-                result[place] = np.asarray(part)[: stop - start]
-        if schedule.advance is not None:
-            schedule.advance(stop - start)
+                index = np.arange(start, stop) if chosen is None else chosen[start:stop]
+                part = instances(array, own, batch, index)
+            if len(part) == capacity:
+                return part
+            padded = aligned_empty((capacity, *part.shape[1:]), part.dtype)
+            padded[: len(part)], padded[len(part) : lanes * -(-len(part) // lanes)] = part, part[0]
+            return padded
 
-    in_threads(work, len(cuts) - 1, cores)
-    pairs = zip(results, program.summed, strict=True)
-    return [result.sum(axis=0) if summed else result for result, summed in pairs]
+        @running()
+        def work(chunk: int) -> None:
+            start, stop = cuts[chunk : chunk + 2]
+            operands = [
+                part_of(array, own, start, stop) if own else array
+                for array, own in zip(placed, self.axes, strict=True)
+            ]
+            place = slice(start, stop) if into is None or chosen is None else chosen[start:stop]
+            parts = execute(np.int32(stop - start), *operands)
+            for result, part, summed in zip(results, parts, tile.summed, strict=True):
+                if summed:
+                    result[chunk] = part
+                elif result.size:
+                    result[place] = np.asarray(part)[: stop - start]
+            if is_counted and self.schedule.advance is not None:
+                self.schedule.advance(stop - start)
 
+        in_threads(work, len(cuts) - 1, self.cores)
+        if is_counted:
+            programs.note_work(program, total)
+        pairs = zip(results, tile.summed, strict=True)
+        return [result.sum(axis=0) if summed else result for result, summed in pairs]
 
-def _copied(*arrays: Any) -> list[Any]:
-    """Jitted, this is several times faster than `jax.device_put` for a few small arrays."""
-    return [jnp.copy(a) for a in arrays]
+    def count_as_done(self, program: Program, count: int) -> None:
+        """For a run that was not counted at the time."""
+        programs.note_work(program, count)
+        if self.schedule.advance is not None:
+            self.schedule.advance(count)
 
-
-_layouts_seen: collections.Counter[Hashable] = collections.Counter()
-
-# Set by a caller that would only turn the results back into NumPy arrays.
-staying_on_host = contextvars.ContextVar("staying_on_host", default=False)
-
-
-def to_jax(arrays: Sequence[np.ndarray]) -> list[Any]:
-    if staying_on_host.get():
-        return list(arrays)
-    if len(_layouts_seen) > _MOST_LAYOUTS:
-        _layouts_seen.clear()
-    layout = layout_of(arrays)
-    _layouts_seen[layout] += sum(array.nbytes for array in arrays) <= _MOST_COPIED_BYTES
-    with running():
-        if _layouts_seen[layout] > _CALLS_REPAYING_COPY:
-            return kept_jit(_copied, layout, tuple(UNOPTIMISED.items()))(*arrays)
-        return jax.device_put(list(arrays))
+    @property
+    def is_streamed(self) -> bool:
+        return self.tile.target.is_accelerator and math.prod(self.batch) > self.wide.capacity

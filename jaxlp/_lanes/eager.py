@@ -1,8 +1,7 @@
-"""A kernel's tiers outside `jit`, where each is compiled only once an instance needs it."""
+"""A route outside `jit`, where each tier is compiled only once an instance needs it."""
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -13,96 +12,114 @@ import numpy as np
 
 from jaxlp._lanes import programs
 from jaxlp._lanes.axes import batch_shape
-from jaxlp._lanes.chunks import Schedule, aligned_empty, run_alone, run_in_chunks, to_jax
-from jaxlp._lanes.programs import Program, is_hot, note_work
-from jaxlp._lanes.tiers import Call, Tier
+from jaxlp._lanes.chunks import Runner, Schedule, aligned_empty
+from jaxlp._lanes.placement import Placement, delivered
+from jaxlp._lanes.program import TileFunction
+from jaxlp._lanes.route import Call, Route, route_of
+from jaxlp._lanes.target import target_of
+from jaxlp._warnings import warn
+
+# A draft of a standard shape takes about this much longer for a call than a problem's own program.
+_STAND_IN_SECONDS = 1e-3
 
 
 @functools.lru_cache(maxsize=256)
-def tier_programs(call: Call, wide: bool = False) -> list[tuple[Tier, Program]]:
-    shapes = tuple(call.shapes)
-    common = (shapes, (False,) * len(shapes), call.kernel.dtype)
+def _tile_functions(route: Route) -> list[TileFunction]:
+    shapes, dtype = tuple(route.call.shapes), route.call.kernel.dtype
+    summed = (False,) * len(shapes)
     return [
-        (tier, Program(call.on_tile(tier, wide), *common, tier.tiling, tier.is_rare))
-        for tier in call.tiers(wide, eager=True)
+        TileFunction(route.on_tile(t), shapes, summed, dtype, t.tiling, route.target, t.is_rare)
+        for t in route.tiers
     ]
 
 
-def _one_instance(arrays: Sequence[Any], call: Call) -> list[Any]:
-    (_, first), *later = tier_programs(call)
-    results = run_alone(first, arrays)
-    for tier, program in later:
-        if call.pending(tier, earlier := [np.asarray(result) for result in results]):
-            found = run_alone(program, [*arrays, *(a[None] for a in earlier if tier.resumes)])
-            results = results if call.pending(tier, [np.asarray(a) for a in found]) else found
-    return results
-
-
 class EagerBatch:
-    """Operands on the host, and the results that the tiers fill in, for a flat batch."""
+    """Operands on the host, and the results that the tiers fill in, for a flat batch.
+
+    It is used inside `running()`. Tiers are given by their places in the route.
+    """
 
     def __init__(
         self,
         arrays: Sequence[Any],
         call: Call,
         schedule: Schedule,
+        placement: Placement,
         results: list[np.ndarray] | None = None,
     ) -> None:
-        self.arrays, self.call, self.schedule = [np.asarray(a) for a in arrays], call, schedule
+        self.arrays, self.call = [np.asarray(a) for a in arrays], call
+        self.schedule, self.placement = schedule, placement
+        self.route = route_of(call, target_of(placement.device), eager=True)
+        if schedule.cores and self.route.target.is_accelerator:
+            warn("cores has no effect on an accelerator")
         self.shape = batch_shape(self.arrays, call.axes)
-        self.programs = tier_programs(call, programs.accelerated())
+        self.total = math.prod(self.shape)
         self.results = results or [
-            aligned_empty((math.prod(self.shape), *s.shape), s.dtype) for s in call.shapes
+            aligned_empty((self.total, *s.shape), s.dtype) for s in call.shapes
         ]
+        self.first = self.runner(0)
 
     def _shaped(self) -> list[np.ndarray]:
         return [result.reshape((*self.shape, *result.shape[1:])) for result in self.results]
 
-    def begin(self, chosen: np.ndarray | None = None) -> None:
-        """Runs the first tier on the chosen instances, which by default are all."""
-        if chosen is None or len(chosen):
-            run_in_chunks(
-                self.programs[0][1],
-                self.arrays,
-                self.call.axes,
-                self.schedule,
-                chosen,
-                self.results,
-            )
-
-    def run(self, tier: Tier, program: Program, chosen: np.ndarray) -> list[np.ndarray]:
-        """What a tier makes of the chosen instances. It is not stored."""
-        earlier = self._shaped() * tier.resumes
+    def runner(self, tier: int, is_silent: bool = False) -> Runner:
+        earlier = []
+        if self.route.tiers[tier].resumes:  # for one instance too, they have the instances first
+            earlier = self._shaped() if self.shape else self.results
         axes = (*self.call.axes, *[tuple(range(len(self.shape)))] * len(earlier))
-        silent = dataclasses.replace(self.schedule, advance=None)
-        return run_in_chunks(program, [*self.arrays, *earlier], axes, silent, chosen)
+        schedule = self.schedule.silent() if tier or is_silent else self.schedule
+        tile = _tile_functions(self.route)[tier]
+        return Runner(tile, [*self.arrays, *earlier], axes, schedule, self.placement.device)
+
+    def begin(self, chosen: np.ndarray | None = None, **options: Any) -> None:
+        """Runs the first tier on the chosen instances, which by default are all."""
+        if self.total if chosen is None else len(chosen):
+            self.first.run(chosen, self.results, **options)
 
     def finished(self) -> list[Any]:
         """Runs the later tiers. What one leaves pending keeps its earlier results, for the next."""
-        for tier, program in self.programs[1:]:
+        for k, tier in enumerate(self.route.tiers[1:], 1):
             if len(pending := np.flatnonzero(self.call.pending(tier, self.results))):
-                parts = self.run(tier, program, pending)
+                parts = self._run(self.runner(k), pending)
                 done = ~self.call.pending(tier, parts)
                 for result, part in zip(self.results, parts, strict=True):
                     result[pending[done]] = part[done]
-        return to_jax(self._shaped())
+        return delivered(self._shaped(), self.placement, self.first.is_streamed)
+
+    def _run(self, runner: Runner, chosen: np.ndarray) -> list[np.ndarray]:
+        return runner.run(chosen) if self.shape else [np.asarray(a)[None] for a in runner.alone()]
+
+    def solved(self) -> list[Any]:
+        if self.shape:
+            self.begin()
+            return self.finished()
+        own = self.first.alone()
+        on_host = [np.asarray(result) for result in own]
+        is_done = not any(self.call.pending(tier, on_host) for tier in self.route.tiers[1:])
+        if is_done and not self.placement.is_committed:
+            return own
+        for result, part in zip(self.results, on_host, strict=True):
+            result[0] = part
+        return self.finished()
+
+    def precompiled(self) -> list[Any]:
+        for tier in range(len(self.route.tiers)):
+            self.runner(tier).precompile()
+        zeros = [np.zeros_like(result) for result in self._shaped()]
+        return delivered(zeros, self.placement, self.first.is_streamed)
 
 
-def all_tiers_eagerly(arrays: Sequence[Any], call: Call, schedule: Schedule) -> list[Any]:
-    if any(call.axes):
-        batch = EagerBatch(arrays, call, schedule)
-        batch.begin()
-        return batch.finished()
-    _, first = tier_programs(call)[0]
-    other = (
-        None
-        if is_hot(first)
-        else call.kernel.stand_in(call.tree.unflatten(map(np.asarray, arrays)))
-    )
-    if other is None:
-        return _one_instance(arrays, call)
-    note_work(first, 1)
+def all_tiers_eagerly(
+    arrays: Sequence[Any], call: Call, schedule: Schedule, placement: Placement
+) -> list[Any]:
+    batch = EagerBatch(arrays, call, schedule, placement)
+    if schedule.only_compiles:
+        return batch.precompiled()
+    other = None if batch.shape else call.kernel.stand_in(call.tree.unflatten(batch.arrays))
+    if other is None or programs.is_repaid(batch.first.wide, _STAND_IN_SECONDS):
+        return batch.solved()
     leaves, tree = jax.tree.flatten(other.operands)
     general = Call(other.kernel, tree, ((),) * len(leaves))
-    results = general.results([np.asarray(a) for a in _one_instance(leaves, general)])
-    return to_jax(jax.tree.leaves(other.restore(results)))
+    found = EagerBatch(leaves, general, schedule, placement).solved()
+    results = other.restore(general.results([np.asarray(a) for a in found]))
+    return delivered([np.asarray(a) for a in jax.tree.leaves(results)], placement, False)

@@ -18,10 +18,12 @@ from jax.interpreters import ad, mlir
 
 from jaxlp._lanes import programs
 from jaxlp._lanes.axes import Axes, batch_shape, over_batch, own_settings, with_new_axis
-from jaxlp._lanes.chunks import Schedule, on_this_host, run_alone, run_in_chunks, to_jax
+from jaxlp._lanes.chunks import Runner, Schedule
 from jaxlp._lanes.hooks import register_batching
-from jaxlp._lanes.programs import Program, kept_jit, layout_of, running
-from jaxlp._lanes.tiers import Tiling
+from jaxlp._lanes.placement import delivered, placement_of
+from jaxlp._lanes.program import TileFunction, jitted, running
+from jaxlp._lanes.route import Tiling
+from jaxlp._lanes.target import Target, target_of
 
 
 class LinearMap(Protocol):
@@ -31,9 +33,14 @@ class LinearMap(Protocol):
     def dtype(self) -> Any:
         """The precision that it computes in."""
 
-    @property
-    def tiling(self) -> Tiling:
-        """Its tiles on CPU."""
+    def tiling(self, target: Target) -> Tiling:
+        """Its tiles outside `jit`."""
+
+    def lean(self) -> LinearMap:
+        """The same map in less code, which gives NaN where it would need the rest."""
+
+    def rounded_up(self, used: Sequence[int]) -> Sequence[int]:
+        """The results to take cotangents of outside `jit`, so that a few programs serve all."""
 
     def __call__(self, fixed: Sequence[Array], linear: Sequence[Array]) -> Sequence[Array]: ...
 
@@ -48,9 +55,14 @@ class _Transpose:
     def dtype(self) -> Any:
         return self.forward.dtype
 
-    @property
-    def tiling(self) -> Tiling:
-        return self.forward.tiling
+    def tiling(self, target: Target) -> Tiling:
+        return self.forward.tiling(target)
+
+    def lean(self) -> LinearMap:
+        return dataclasses.replace(self, forward=self.forward.lean())
+
+    def rounded_up(self, used: Sequence[int]) -> Sequence[int]:
+        return used
 
     def __call__(self, fixed: Sequence[Array], linear: Sequence[Array]) -> Sequence[Array]:
         def used_results(*tangents: Array) -> list[Array]:
@@ -100,7 +112,7 @@ class BatchedMap(NamedTuple):
         result_axes = (every_axis,) * len(self.shapes)
         return {
             "call": _Call(self.map, len(self.fixed), self.axes, tuple(self.shapes), result_axes),
-            "schedule": dataclasses.replace(self.schedule, advance=None),
+            "schedule": self.schedule.silent(),
         }
 
     def __call__(self, *linear: Array) -> list[Array]:
@@ -110,9 +122,9 @@ class BatchedMap(NamedTuple):
             return settings["call"].on_batch(*arrays)
         return _linear_p.bind(*arrays, **settings)
 
-    def transposed(self, cotangents: Sequence[Array], like: Sequence[Any]) -> list[Array]:
-        """From cotangents of its first results, to those of linear arrays `like` these."""
-        return _transposed(self.fixed, dict(enumerate(cotangents)), like, **self._settings(like))
+    def transposed(self, cotangents: dict[int, Array], like: Sequence[Any]) -> list[Array]:
+        """From cotangents of some of its results, to those of linear arrays `like` these."""
+        return _transposed(self.fixed, cotangents, like, **self._settings(like))
 
 
 def _abstract_results(*arrays: Any, call: _Call, schedule: Schedule) -> list[Any]:
@@ -132,11 +144,22 @@ def _add_batch_axis(arrays: Any, mapped: Any, *, call: _Call, schedule: Schedule
 
 def _transposed(
     fixed: Sequence[Array],
-    cotangents: dict[int, Array],
+    cotangents: dict[int, Any],
     like: Sequence[Any],
     call: _Call,
     schedule: Schedule,
 ) -> list[Array]:
+    if not any(isinstance(a, jax.core.Tracer) for a in (*fixed, *cotangents.values())):
+        batch = batch_shape((*fixed, *like), call.axes)
+        cotangents = {
+            k: cotangents[k]
+            if k in cotangents
+            else np.zeros(
+                (*(batch[a] for a in call.result_axes[k]), *call.shapes[k].shape),
+                call.shapes[k].dtype,
+            )
+            for k in call.map.rounded_up([*cotangents])
+        }
     used, own_axes = tuple(cotangents), call.axes[call.fixed :]
     inputs = tuple(
         jax.ShapeDtypeStruct(array.shape[len(own) :], array.dtype)
@@ -171,7 +194,7 @@ def _differentiate(arrays: Any, tangents: Any, *, call: _Call, schedule: Schedul
     moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
     def of_moving(*values: Array) -> list[Array]:
-        return kept_jit(_inline, layout_of(arrays), call=call)(*replaced(arrays, moving, values))
+        return jitted(_inline, replaced(arrays, moving, values), call=call)
 
     return jax.jvp(of_moving, [arrays[k] for k in moving], [tangents[k] for k in moving])
 
@@ -185,22 +208,44 @@ def _bound(*arrays: Array, call: _Call, schedule: Schedule) -> Any:
     return _linear_p.bind(*arrays, call=call, schedule=schedule)
 
 
+@running()
 def _run_now(*arrays: Any, call: _Call, schedule: Schedule) -> list[Any]:
-    batch = batch_shape(arrays, call.axes)
-    if programs.accelerated() or 0 in batch or not on_this_host(arrays, call.axes):
-        with running():
-            return kept_jit(_bound, layout_of(arrays), call=call, schedule=schedule)(*arrays)
+    batch, placement = batch_shape(arrays, call.axes), placement_of(arrays, call.axes)
+    if placement is None or 0 in batch:
+        return jitted(_bound, arrays, call=call, schedule=schedule)
+    target, on_host = target_of(placement.device), [np.asarray(a) for a in arrays]
     flat = call._replace(axes=tuple((0,) * bool(own) for own in call.axes), result_axes=())
     summed = tuple(not own for own in call.result_axes)
-    program = Program(flat, call.shapes, summed, call.map.dtype, call.map.tiling)
-    if not batch:
-        return run_alone(program, arrays)
-    results = run_in_chunks(program, [np.asarray(a) for a in arrays], call.axes, schedule)
+
+    def runner(function: LinearMap) -> Runner:
+        tiling = function.tiling(target)
+        tile = TileFunction(
+            flat._replace(map=function), call.shapes, summed, function.dtype, tiling, target
+        )
+        return Runner(tile, on_host, call.axes, schedule, placement.device)
+
+    def results_of(runner: Runner) -> list[np.ndarray]:
+        return runner.run() if batch else [np.asarray(a) for a in runner.alone()]
+
+    thorough, lean = runner(call.map), call.map.lean()
+    if schedule.only_compiles:
+        thorough.precompile()
+        return [
+            np.zeros(s.shape, s.dtype)
+            for s in _abstract_results(*arrays, call=call, schedule=schedule)
+        ]
+    # Most of the code is for hard instances, so it is compiled only once there has been one.
+    is_compiled = any(map(programs.exists, filter(None, (thorough.wide, thorough.narrow))))
+    results = None if is_compiled or lean == call.map else results_of(runner(lean))
+    if results is None or any(np.isnan(result).any() for result in results):
+        results = results_of(thorough)
     whole = [
         result.reshape((*((1,) * len(batch) if added else batch), *s.shape))
         for result, s, added in zip(results, call.shapes, summed, strict=True)
     ]
-    return to_jax(call.added_up(whole, len(batch)))
+    return delivered(
+        [*map(np.asarray, call.added_up(whole, len(batch)))], placement, thorough.is_streamed
+    )
 
 
 _linear_p = Primitive("jaxlp_linear")

@@ -1,7 +1,12 @@
 """Loops over single rows, which XLA's CPU back end compiles as one kernel.
 
-Such a loop keeps its rows in the first cache, and a pass costs nanoseconds. An XLA that ignores the
-request runs the same loop operation by operation, with the same results.
+XLA's CPU runtime spends about a microsecond on each operation, which a loop of tiny steps cannot
+afford. A call that carries the attribute `xla_cpu_small_call` is compiled as one function instead:
+its rows stay in the first cache, and a pass costs nanoseconds. The attribute is not public, and XLA
+aborts if such a call has an operand that it does not read. Where the `Target` does not allow it, the
+same loop runs operation by operation, with the same results.
+
+All this can go once the sparse families of `benchmarks.speed` are as fast without the attribute.
 """
 
 from __future__ import annotations
@@ -16,11 +21,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlp._lanes.ops import Tree
+from jaxlp._lanes.target import current
 
 try:
     from jax.experimental.xla_metadata import set_xla_metadata
 except ImportError:
     set_xla_metadata = None  # type: ignore[assignment]
+
+
+def _may_mark(operands: Any) -> bool:
+    """The one gate for the attribute. An empty operand cannot be read."""
+    readable = all(jax.typeof(array).size for array in jax.tree.leaves(operands))
+    return current().marks_kernels and set_xla_metadata is not None and readable
 
 
 def fused_while(going: Callable[[Tree], Array], step: Callable[[Tree], Tree], first: Tree) -> Tree:
@@ -33,19 +45,18 @@ def fused_while(going: Callable[[Tree], Array], step: Callable[[Tree], Tree], fi
         )
 
     closed = jax.make_jaxpr(loop)(True, *leaves)
+    operands = (closed.consts, True, leaves)
+    if not _may_mark(operands):
+        return jax.tree.unflatten(
+            tree, jax.core.eval_jaxpr(closed.jaxpr, closed.consts, True, *leaves)
+        )
 
     # The loop's test reads every operand.
     def kernel(constants: list[Array], enabled: Array, leaves: list[Array]) -> list[Array]:
         for array in (*constants, *leaves):
-            if array.size:
-                enabled |= array.reshape(-1)[0] == 0
+            enabled |= array.reshape(-1)[0] == 0
         return jax.core.eval_jaxpr(closed.jaxpr, constants, enabled, *leaves)
 
-    operands = (closed.consts, True, leaves)
-    if set_xla_metadata is None or not all(
-        array.size for array in map(jax.typeof, (*closed.consts, *leaves))
-    ):
-        return jax.tree.unflatten(tree, kernel(*jax.tree.map(jnp.asarray, operands)))
     return jax.tree.unflatten(tree, _marked_call(kernel, *operands))
 
 
@@ -80,16 +91,22 @@ def with_entry_at(vector: Array, index: Array, value: Any) -> Array:
     return with_rows_at(vector, index, jnp.asarray(value, vector.dtype).reshape(1))
 
 
-def as_one_kernel(function: Callable[..., Tree], *operands: Array) -> Tree:
+def as_one_kernel(function: Callable[..., Tree], *arguments: Any) -> Tree:
     """The function is as limited as the step of a `fused_while`."""
-    if set_xla_metadata is None or not all(jax.typeof(array).size for array in operands):
-        return function(*operands)
+    if not _may_mark(arguments):
+        return function(*arguments)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    operands = (closed.consts, jax.tree.leaves(arguments))
+    if not _may_mark(operands):
+        return function(*arguments)
 
     # A spare result reads every operand, and the second barrier keeps JAX from pruning it.
-    def kernel(*operands: Array) -> tuple[Tree, Array]:
-        return function(*operands), _first_entries(operands)
+    def kernel(constants: list[Array], leaves: list[Array]) -> tuple[list[Array], Array]:
+        results = jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
+        return results, _first_entries([*constants, *leaves])
 
-    return lax.optimization_barrier(_marked_call(kernel, *operands))[0]
+    results = lax.optimization_barrier(_marked_call(kernel, *operands))[0]
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _marked_call(kernel: Callable[..., Tree], *operands: Any) -> Tree:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextvars
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -12,15 +11,14 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
+from jaxlp._lanes.target import current
+
 try:  # it only makes the code faster
     from jax.experimental.layout import Layout, with_layout_constraint
 except ImportError:
     with_layout_constraint = None  # type: ignore[assignment]
 
 Tree = TypeVar("Tree")
-
-# Set while a tile is traced for an accelerator, whose compiler needs none of the CPU's coaxing.
-tracing_wide = contextvars.ContextVar("tracing_wide", default=False)
 
 # XLA vectorises across the lanes from so many on. It unrolls a shorter loop into scalar code.
 VECTOR_LANES = 16
@@ -56,15 +54,17 @@ def take(array: Array, index: Any) -> Array:
 def stored(a: Array) -> Array:
     """`a`, computed once and kept in memory.
 
-    XLA otherwise computes it afresh inside each of its uses, and may then fail to vectorise them.
+    XLA's CPU back end otherwise computes it afresh inside each of its uses, and may then fail to
+    vectorise them. A layout constraint stops that, but is not among the operations that may be
+    exported. This can go once `benchmarks.speed` loses nothing with `return a` in its place.
     """
-    return a if tracing_wide.get() else _stored_p.bind(a)
+    target = current()
+    if target.is_accelerator or target.is_exported or with_layout_constraint is None:
+        return a
+    return _stored_p.bind(a)
 
 
 def _lower_stored(context: Any, a: Any) -> Any:
-    """A layout constraint does it, but is not among the operations that may be exported."""
-    if with_layout_constraint is None or context.module_context.lowering_parameters.for_export:
-        return [a]
     layout = Layout(tuple(range(context.avals_in[0].ndim)))
     return mlir.lower_fun(lambda a: with_layout_constraint(a, layout), multiple_results=False)(
         context, a

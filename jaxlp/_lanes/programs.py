@@ -1,147 +1,209 @@
-"""The programs that run outside `jit`: how hard each is optimised, and how many are kept.
+"""Which programs are compiled, when, and how hard they are optimised.
 
-A program takes the number of its instances as an argument, so it serves any batch size.
+It is a matter of renting or buying. A program starts at the effort that the work in hand repays, or
+at a better one that the disk has. Its account then adds up the time that better code would have
+saved. Once that equals the time to compile, a spare core starts compiling; at twice that, the
+better code takes over. So a run never stalls for longer than it has already lost.
+
+The times are reckoned from counts and never measured, so the code changes at the same call in every
+run, on any number of cores, and a script gives the same bits each time.
 """
 
 from __future__ import annotations
 
 import collections
-import contextlib
-import functools
+import concurrent.futures
+import os
+import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
-import jaxlib
+from jax.stages import Compiled
 
-from jaxlp._lanes.axes import Axes, own_settings
-from jaxlp._lanes.regions import in_regions
-from jaxlp._lanes.tiers import Tiling, in_tiles
+from jaxlp._lanes import disk
+from jaxlp._lanes.cores import usable_cores
+from jaxlp._lanes.program import Effort, Program, compiled
 
-# Each holds tens of MB and hundreds of memory mappings, of which a process has only so many.
-MOST_PROGRAMS = 24
-_MOST_REMEMBERED = 1024  # programs whose work is counted
-# Unoptimised code is about 20 times slower, so this much work repays the optimiser.
-REPAYING_SECONDS = 0.25
-# A rare tier takes so many times longer to compile. Any call counts for at least so much work.
-_RARE_SIZE, _CALL_SECONDS = 3, 5e-4
-# A first call for this many instances is taken for the start of real work.
-_SERIOUS_BATCH = 64
+T = TypeVar("T")
 
-UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
-if jaxlib.__version__.startswith("0.10."):
-    UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
-# A call of a tiny program costs more than its work, so here only the compile time counts.
-_LEAST_OPTIMISED = UNOPTIMISED | {
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,cpu-parallel-task-assigner",
-}
-# This takes half the time, and is as good for the careful tier, whose tiles are narrow.
-_HALF_OPTIMISED = UNOPTIMISED | {"xla_backend_optimization_level": 1}
-# The cores are shared out by chunks, so XLA's own threads would only compete for them.
-_ONE_THREAD = {
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
+# For a typical tier on one core: the time to compile it, and how much slower it then runs.
+COMPILE_SECONDS = {Effort.DRAFT: 5.0, Effort.PLAIN: 10.0, Effort.FULL: 14.0}
+_SLOWDOWN = {Effort.DRAFT: 8.0, Effort.PLAIN: 1.4, Effort.FULL: 1.0}
+# A first call for so many instances is taken for the first of many, as in training, and gets no
+# draft. A lower figure would make trying things out slow, and a higher one small batches.
+_SERIOUS_BATCH = 16
+# Each loaded program holds tens of MB and hundreds of memory mappings, and a process has only so many.
+MOST_LOADED = 24
+_MOST_ACCOUNTS = 1024
+_SILENT_SECONDS = 3.0  # of waiting, before a terminal is told why
 
 
-class Program(NamedTuple):
-    """A function of one tile, whose operands have the instances first unless they are shared."""
+def _in_new_thread(task: Callable[[], T]) -> Future[T]:
+    """A new thread is outside the caller's traces, meshes and other settings of JAX."""
+    future: Future[T] = Future()
+    logs = jax.log_compiles.value
 
-    function: Any  # it compares by value
-    shapes: tuple[Any, ...]  # of one instance's results
-    summed: tuple[bool, ...]  # the results that are added up over the batch
-    dtype: Any
-    tiling: Tiling
-    is_rare: bool = False
+    def run() -> None:
+        try:
+            with jax.log_compiles(logs):
+                future.set_result(task())
+        except BaseException as error:
+            future.set_exception(error)
 
-    def __hash__(self) -> int:
-        return hash(self.function)  # the rest follows from it
-
-
-def _chunk(
-    count: Any, *arrays: Any, program: Program, axes: tuple[Axes, ...], lanes: int, gathered: bool
-) -> Any:
-    function = in_regions(program.function) if gathered else program.function
-    with own_settings(program.dtype, *(a.dtype for a in (*arrays, *program.shapes))):
-        results = in_tiles(function, arrays, axes, program.shapes, lanes, count)
-        if not any(axes):
-            return [result[0] for result in results]
-        real = jnp.arange(len(results[0])) < count
-        return [
-            jnp.where(real, result.T, 0).T.sum(axis=0) if summed else result
-            for result, summed in zip(results, program.summed, strict=True)
-        ]
+    # It is no daemon, since the process can crash if it exits while XLA is compiling.
+    threading.Thread(target=run, name="jaxlp-compile", daemon=False).start()
+    return future
 
 
-@functools.lru_cache(maxsize=MOST_PROGRAMS)
-def kept_jit(
-    function: Callable[..., Any], layout: Any, options: Any = (), **static: Any
-) -> Callable[..., Any]:
-    """A jitted function for one `layout` of its arguments. Once it is dropped, JAX frees it."""
-    return jax.jit(functools.partial(function, **static), compiler_options=dict(options) or None)
+class _Account:
+    def __init__(self, program: Program) -> None:
+        self.program, self.efforts, self.lost = program, program.efforts(), 0.0
+        self.has_run = self.is_precompiled = False
+        self.loaded: dict[Effort, Future[Compiled]] = {}
+        self.effort: Effort | None = None
+        if (folder := disk.folder()) is not None:
+            self.effort = _in_new_thread(lambda: disk.best_effort(folder, program)).result()
+
+    @property
+    def is_fast(self) -> bool:
+        return self.effort is not None and self.effort >= Effort.PLAIN
+
+    def better(self) -> Effort | None:
+        """The next effort, or for a program that is yet to be compiled, the first fast one."""
+        return next((e for e in self.efforts if e > (self.effort or Effort.DRAFT)), None)
+
+    def saving(self, count: int) -> float:
+        """Of the better effort, on so many instances."""
+        if self.effort is None or (better := self.better()) is None:
+            return 0.0
+        return self.program.seconds(count) * (_SLOWDOWN[self.effort] - _SLOWDOWN[better])
+
+    def open(self, count: int) -> None:
+        """Chooses the effort for a first call."""
+        is_serious = count >= _SERIOUS_BATCH and not self.program.tile.is_rare
+        least = max(self.effort or Effort.DRAFT, Effort.PLAIN if is_serious else Effort.DRAFT)
+        self.effort = min(
+            (effort for effort in self.efforts if effort >= least),
+            key=lambda effort: (
+                COMPILE_SECONDS[effort] * (effort != self.effort)
+                + _SLOWDOWN[effort] * self.program.seconds(count)
+            ),
+        )
+
+    def improve_if_repaid(self, in_hand: float) -> None:
+        if (better := self.better()) is None:
+            return
+        cost = COMPILE_SECONDS[better]
+        if in_hand >= cost or self.lost >= 2 * cost:
+            self.effort, self.lost = better, 0.0
+        elif self.lost >= cost and usable_cores() > 1:
+            self.start(better)
+
+    def start(self, effort: Effort) -> Future[Compiled]:
+        old, folder, program = self.loaded.get(effort), disk.folder(), self.program
+
+        def obtain() -> Compiled:
+            if folder is not None and (found := disk.load(folder, program, effort)) is not None:
+                return found
+            new = compiled(program, effort)
+            if folder is not None:
+                disk.store(folder, program, effort, new)
+            return new
+
+        if old is None or (old.done() and old.exception()):
+            self.loaded[effort] = _in_new_thread(obtain)
+        return self.loaded[effort]
 
 
-def layout_of(arrays: Sequence[Any]) -> Any:
-    return tuple((array.shape, array.dtype) for array in arrays)
+_accounts: collections.OrderedDict[Program, _Account] = collections.OrderedDict()  # by last use
+_lock = threading.Lock()
 
 
-# The work that each program has done. It is reckoned, not timed, so that runs are repeatable.
-_work_done: collections.OrderedDict[Program, float] = collections.OrderedDict()
-_counting = threading.Lock()
+def _account(program: Program) -> _Account:
+    if (account := _accounts.get(program)) is None:
+        account = _accounts[program] = _Account(program)
+    return account
+
+
+def _make_room() -> None:
+    ordinary = [account for account in _accounts.values() if not account.is_precompiled]
+    for account in [account for account in ordinary if account.loaded][:-MOST_LOADED]:
+        account.loaded.clear()
+    for account in ordinary[:-_MOST_ACCOUNTS]:
+        del _accounts[account.program]
+
+
+_has_told = threading.Event()
+
+
+def _awaited(future: Future[Compiled]) -> Compiled:
+    if not future.done() and concurrent.futures.wait([future], _SILENT_SECONDS).not_done:
+        is_quiet = os.environ.get("JAXLP_QUIET", "0") not in ("", "0")
+        if not (is_quiet or _has_told.is_set()) and sys.stderr and sys.stderr.isatty():
+            _has_told.set()
+            kept = "" if disk.folder() is None else " Later runs will find it in the cache."
+            print(
+                f"jaxlp: compiling a solver for this shape of problem.{kept} "
+                "Set JAXLP_QUIET=1 to hide this message.",
+                file=sys.stderr,
+            )
+    return future.result()
+
+
+def executable(program: Program, count: int) -> Compiled:
+    """For a call on so many instances."""
+    with _lock:
+        account = _account(program)
+        if account.has_run:
+            account.improve_if_repaid(account.saving(count))
+        else:
+            account.open(count)
+        assert account.effort is not None
+        is_new, account.has_run = list(account.loaded) != [account.effort], True
+        future = account.start(account.effort)
+        _accounts.move_to_end(program)
+        if is_new:
+            account.loaded = {e: f for e, f in account.loaded.items() if e >= account.effort}
+            _make_room()
+    return _awaited(future)
 
 
 def note_work(program: Program, count: int) -> None:
-    """`count` is the number of instances that wait for this call."""
-    serious = not program.is_rare and count >= _SERIOUS_BATCH
-    with _counting:
-        done = _work_done.pop(program, REPAYING_SECONDS * serious)
-        _work_done[program] = done + max(count * program.tiling.seconds, _CALL_SECONDS)
-        if len(_work_done) > _MOST_REMEMBERED:
-            _work_done.popitem(last=False)
+    with _lock:
+        account = _account(program)
+        account.lost += account.saving(count)
 
 
-def is_hot(program: Program) -> bool:
-    return _work_done.get(program, 0) >= REPAYING_SECONDS * (_RARE_SIZE if program.is_rare else 1)
+def exists(program: Program) -> bool:
+    """Whether it has been compiled, in this process or for the disk."""
+    with _lock:
+        return _account(program).effort is not None
 
 
-def compiled(
-    program: Program, axes: tuple[Axes, ...], lanes: int, layout: Any
-) -> Callable[..., Any]:
-    """(count, *arrays) ↦ results."""
-    options = UNOPTIMISED if not is_hot(program) else _HALF_OPTIMISED if program.is_rare else {}
-    if options is UNOPTIMISED and not any(axes) and program.tiling.seconds < _CALL_SECONDS:
-        options = _LEAST_OPTIMISED
-    gathered = not options and program.tiling.is_small and not accelerated()
-    options = {} if any(axes) and accelerated() else options | (_ONE_THREAD if any(axes) else {})
-    return kept_jit(
-        _chunk,
-        layout,
-        tuple(options.items()),
-        program=program,
-        axes=axes,
-        lanes=lanes,
-        gathered=gathered,
-    )
+def is_fast(program: Program) -> bool:
+    """Whether it exists, and is more than a draft."""
+    with _lock:
+        return _account(program).is_fast
 
 
-def accelerated() -> bool:
-    return jax.default_backend() != "cpu"
+def is_repaid(program: Program, saving: float) -> bool:
+    """Whether to use a program that can be done without, and that would now save so many seconds."""
+    with _lock:
+        account = _account(program)
+        if not account.is_fast:
+            account.improve_if_repaid(saving)
+        if not account.is_fast:
+            account.lost += saving
+        return account.is_fast
 
 
-@contextlib.contextmanager
-def running() -> Iterator[None]:
-    """The operands have their final types already, and their transfers are meant.
-
-    What one tier leaves to the next may hold a NaN, which the user never sees.
-    """
-    with (
-        jax.enable_x64(True),
-        jax.disable_jit(False),
-        jax.transfer_guard("allow"),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-    ):
-        yield
+def precompile(program: Program) -> None:
+    """At its best effort, and for good."""
+    with _lock:
+        account = _account(program)
+        account.effort, account.has_run, account.is_precompiled = account.efforts[-1], True, True
+        future = account.start(account.effort)
+    _awaited(future)

@@ -16,7 +16,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlp._lanes.loops import fused_count, rows_at
-from jaxlp._lanes.ops import spread, stored, tracing_wide
+from jaxlp._lanes.ops import spread, stored
+from jaxlp._lanes.target import on_accelerator
 
 _Operation = Callable[[Array, Array], Array]
 
@@ -59,7 +60,7 @@ def _fold(
     """Reduces arrays of one shape, from 0."""
     shape = arrays[0].shape
     length = shape[axis]
-    if tracing_wide.get():  # one kernel with many results could overrun its shared memory
+    if on_accelerator():  # one kernel with many results could overrun its shared memory
         pairs = zip(arrays, operations, strict=True)
         return [a.sum(axis) if op is _plus else a.max(axis, initial=0) for a, op in pairs]
     if shape[-1] < _FEWEST_STAGED_LANES and length:
@@ -138,7 +139,7 @@ def over_rows(
     leaves, tree = jax.tree.flatten(operands)
     length, lanes = jnp.broadcast_shapes(*(leaf.shape for leaf in leaves))
     height = max(_BLOCK_BYTES // (lanes * max(leaf.dtype.itemsize for leaf in leaves)), 1)
-    if tracing_wide.get() or length < max(_FEWEST_BLOCKS * height, _FEWEST_ROWS):
+    if on_accelerator() or length < max(_FEWEST_BLOCKS * height, _FEWEST_ROWS):
         return sums_and_peaks(*terms(*operands), rough=True)
     sums, peaks = jax.eval_shape(terms, *operands)
     rows = np.repeat(np.arange(height, dtype=np.uint32), lanes)

@@ -1,32 +1,28 @@
 """Gathers runs of small operations into regions, which XLA's CPU back end compiles as one kernel.
 
 XLA takes about 20 ms to set up each distinct kernel, and each call of one has a cost too. So a
-program of small operations compiles sooner and runs faster in regions.
+program of small operations compiles sooner and runs faster in regions. This can go once
+`benchmarks.first_answer` and the small families of `benchmarks.speed` lose nothing without it.
 """
 
 from __future__ import annotations
 
 import functools
 import math
-import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jaxlib
 from jax import Array
 from jax.extend import core
 
 from jaxlp._lanes.loops import as_one_kernel
+from jaxlp._lanes.target import current
 
 # LLVM is slow on a longer region, and a shorter one saves nothing.
 _MOST_OPERATIONS, _FEWEST_OPERATIONS = 400, 8
 # A larger array is worth a kernel of its own, which may use threads or a library.
 _MOST_ENTRIES = 2**14
-# An XLA that mistakes such a kernel aborts the process, so only those that were tested get them.
-_IS_TESTED = jaxlib.__version__ in ("0.10.2", "0.12.1")
-# With XLA's optimiser off, kernels take no time to set up.
-WANTED = "xla_backend_optimization_level=0" not in os.environ.get("XLA_FLAGS", "")
 _MOST_TRACES = 32
 _CONTROL_FLOW = ("while", "cond", "scan", "jit")
 # Others, such as a product, a sort or whatever a user's step rule calls, may need XLA's runtime.
@@ -128,5 +124,5 @@ def _traced_once(function: Callable[..., list[Array]]) -> Callable[..., list[Arr
 
 
 def in_regions(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
-    """The same function, for CPU."""
-    return _traced_once(function) if _IS_TESTED and WANTED else function
+    """The same function. The target must be among what it compares by."""
+    return _traced_once(function) if current().gathers_regions else function

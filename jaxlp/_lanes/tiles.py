@@ -6,7 +6,6 @@ the platform and the whole batch are known.
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -16,11 +15,15 @@ from jax.interpreters import mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxlp._lanes.axes import SYMBOLIC_SHAPE, Axes, batch_shape, own_settings, with_new_axis
-from jaxlp._lanes.chunks import Schedule, on_this_host
+from jaxlp._lanes.chunks import Schedule
 from jaxlp._lanes.eager import all_tiers_eagerly
 from jaxlp._lanes.hooks import register_batching, register_dead_results
-from jaxlp._lanes.programs import kept_jit, layout_of, running
-from jaxlp._lanes.tiers import Call, Kernel, all_tiers
+from jaxlp._lanes.placement import placement_of
+from jaxlp._lanes.program import jitted, running
+from jaxlp._lanes.route import Call, Kernel, route_of
+from jaxlp._lanes.target import made_for, target_of_lowering
+from jaxlp._lanes.tiers import all_tiers
+from jaxlp._warnings import warn
 
 
 def run_tiled(
@@ -33,14 +36,6 @@ def run_tiled(
     leaves, tree = jax.tree.flatten(operands)
     call = Call(kernel, tree, ((),) * len(leaves) if axes is None else axes)
     return call.results(_tiled_p.bind(*leaves, call=call, schedule=schedule or Schedule()))
-
-
-def runs_now(operands: Any, axes: tuple[Axes, ...]) -> bool:
-    """Whether the operands are concrete, and would be run in chunks from the host."""
-    leaves = jax.tree.leaves(operands)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-        return False
-    return on_this_host(leaves, axes) and 0 not in batch_shape(leaves, axes)
 
 
 def _abstract_results(*arrays: Any, call: Call, **_: Any) -> list[Any]:
@@ -87,7 +82,7 @@ def _lower(
     *arrays: Any,
     call: Call,
     schedule: Schedule,
-    wide: bool,
+    is_cpu: bool,
     unused: frozenset[int] = frozenset(),
 ) -> Any:
     inputs, outputs = (
@@ -95,9 +90,13 @@ def _lower(
         for avals in (context.avals_in, context.avals_out)
     )
     context = context.replace(avals_in=inputs, avals_out=outputs)
-    with own_settings(call.kernel.dtype, *(a.dtype for a in (*inputs, *outputs))):
+    if schedule.cores:
+        warn("cores has no effect under jit, or on several devices; see devices")
+    target = target_of_lowering(is_cpu, context.module_context.lowering_parameters.for_export)
+    route = route_of(call, target, eager=False)
+    with own_settings(call.kernel.dtype, *(a.dtype for a in (*inputs, *outputs))), made_for(target):
         run = functools.partial(
-            all_tiers, call=call, wide=wide, most_lanes=schedule.chunk_size, unused=unused
+            all_tiers, route=route, most_lanes=schedule.chunk_size, unused=unused
         )
         return mlir.lower_fun(run, multiple_results=True)(context, *arrays)
 
@@ -107,11 +106,10 @@ def _bound(*arrays: jax.Array, call: Call, schedule: Schedule) -> Any:
 
 
 def _run_now(*arrays: jax.Array, call: Call, schedule: Schedule, **_: Any) -> Any:
-    if runs_now(arrays, call.axes):
-        return all_tiers_eagerly(arrays, call, schedule)
     with running():
-        silent = dataclasses.replace(schedule, advance=None)
-        return kept_jit(_bound, layout_of(arrays), call=call, schedule=silent)(*arrays)
+        if (placement := placement_of(arrays, call.axes)) is None:
+            return jitted(_bound, arrays, call=call, schedule=schedule.silent())
+        return all_tiers_eagerly(arrays, call, schedule, placement)
 
 
 _tiled_p = Primitive("jaxlp_tiled")
@@ -120,5 +118,5 @@ _tiled_p.def_abstract_eval(_abstract_results)
 _tiled_p.def_impl(_run_now)
 register_dead_results(_tiled_p, _note_unused)
 register_batching(_tiled_p, _add_batch_axis)
-mlir.register_lowering(_tiled_p, functools.partial(_lower, wide=True))
-mlir.register_lowering(_tiled_p, functools.partial(_lower, wide=False), platform="cpu")
+mlir.register_lowering(_tiled_p, functools.partial(_lower, is_cpu=False))
+mlir.register_lowering(_tiled_p, functools.partial(_lower, is_cpu=True), platform="cpu")

@@ -16,16 +16,19 @@ from jaxlp._core.form import INFINITE_BOUND, Bounds, plan_of
 from jaxlp._core.methods import BarrierNewton, Method, PredictorCorrector, predictor_corrector
 from jaxlp._core.task import Controls
 from jaxlp._factor.plan import Plan, sparsity_pays
-from jaxlp._inputs import as_array, is_readable, is_traced, on_host
+from jaxlp._inputs import as_array, is_readable, is_traced, known_value, on_host
 from jaxlp._lanes.cores import refuse_forked_process
 from jaxlp._problem import LP, Data, leading_axes
 from jaxlp._solution import Solution
 from jaxlp._solve.closures import as_pytree
 from jaxlp._solve.init import basis_of, checked_init
 from jaxlp._sparse import Pattern, Sparse
-from jaxlp._tiers.basis.costs import most_exchanges, tableau_bytes
+from jaxlp._tiers import routing
+from jaxlp._tiers.basis.costs import tableau_bytes
 from jaxlp._tiers.basis.preparation import shared_basis
 from jaxlp._tiers.kernel import SolveKernel
+from jaxlp._tiers.signature import Operands
+from jaxlp._warnings import warn
 
 DEFAULT_MAX_ITERS = 300
 DEFAULT_MEMORY_LIMIT = 4 * 2**30
@@ -68,9 +71,7 @@ def named_options(options: dict[str, Any]) -> Options:
 class Job:
     """A checked solve. Its leaves may have batch axes."""
 
-    data: Data
-    smoothing: Any
-    controls: Controls
+    operands: Operands
     kernel: SolveKernel = dataclasses.field(metadata={"static": True})
     exact_forward: bool = dataclasses.field(metadata={"static": True})
     # Whether an eager batch shares a basis; None leaves that to a sample.
@@ -126,13 +127,14 @@ def prepare(
     w_order = n + plan.inequalities + plan.rows
     kernel = SolveKernel(
         plan=plan,
+        choices=routing.choices_for(plan, dtype, smoothing is not None),
         bounds=_known_bounds(data),
         sign=-1 if lp.maximize else 1,
         dtype=dtype,
         result_dtype=result_dtype,
         data_epsilon=float(np.finfo(_FLOAT32 if coarse else dtype).eps),
         smoothed=smoothing is not None,
-        has_quick_tier=_is_default(method) and not (tracing or options.verbose),
+        has_quick_tier=_is_default(method) and not tracing,
         init_is_start=init_is_start,
         anywhere=_may_leave_orthant(method, init_is_start)
         and 4 * w_order**2 * dtype.itemsize <= limit,
@@ -143,15 +145,18 @@ def prepare(
     )
     method = _with_typed_rule(method, dtype, _FLOAT32 if dtype == _FLOAT32 else result_dtype)
     controls = Controls(method, tol, max_iters, init)
-    if share_basis is False or not _can_share(data, kernel, limit):
+    if share_basis is not False and (obstacle := obstacle_to_sharing(data, kernel, limit)):
+        if share_basis:
+            warn(f"share_basis=True has no effect, since {obstacle}")
         share_basis = False
-    elif (traced or batched) and (basis := basis_of(options.init, plan, kernel.sign)) is not None:
+    if share_basis is not False and (traced or batched):
+        basis = basis_of(options.init, plan, kernel.sign)
         rounded = traced and not jax.enable_x64.value
-        shared = shared_basis(data, basis, dtype, rounded)
-        if shared is not None:
-            kernel = dataclasses.replace(kernel, exchanges=most_exchanges(plan))
+        if basis is not None and (shared := shared_basis(data, basis, dtype, rounded)):
             controls, share_basis = controls._replace(shared=shared), False
-    return Job(data, smoothing, controls, kernel, bool(options.exact_forward), share_basis)
+    return Job(
+        Operands(data, smoothing, controls), kernel, bool(options.exact_forward), share_basis
+    )
 
 
 def switch(name: str, value: Any) -> bool:
@@ -160,11 +165,20 @@ def switch(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def _can_share(data: Data, kernel: SolveKernel, limit: float) -> bool:
-    plan, blocks = kernel.plan, jax.tree.leaves((data.A_eq, data.A_ub))
-    one_matrix = not {"A_eq", "A_ub"} & leading_axes(data).keys() and all(map(is_readable, blocks))
-    fits = 0 < tableau_bytes(plan) <= limit
-    return kernel.has_quick_tier and not kernel.smoothed and one_matrix and fits
+def obstacle_to_sharing(data: Data, kernel: SolveKernel, limit: float) -> str | None:
+    if kernel.smoothed:
+        return "a smoothed solve has no basis"
+    if not kernel.has_quick_tier:
+        return "only the default method shares a basis"
+    if {"A_eq", "A_ub"} & leading_axes(data).keys():
+        return "each instance has a matrix of its own"
+    if not all(map(is_readable, jax.tree.leaves((data.A_eq, data.A_ub)))):
+        return "the matrix is traced"
+    if not kernel.plan.rows:
+        return "the problem has no rows"
+    if (needed := tableau_bytes(kernel.plan)) > limit:
+        return f"its tableaux need {needed:,} bytes, which is over memory_limit"
+    return None
 
 
 def _sparse_if_it_pays(matrix: Any) -> Any:
@@ -185,20 +199,20 @@ def _known_bounds(data: Data) -> Bounds:
 
     def present(lower: Any, upper: Any) -> bool:
         sides = (lower, upper)[: 1 + two_sided]
-        if not all(side is not None and is_readable(side) for side in sides):
+        sides = tuple(map(known_value, sides))
+        if any(side is None for side in sides):
             return False
-        sides = tuple(map(on_host, sides))
         finite = all((np.abs(side) < INFINITE_BOUND).all() for side in sides)
         return finite and not (two_sided and (sides[0] == sides[1]).any())
 
-    nonnegative = is_readable(data.lower) and not on_host(data.lower).any()
+    nonnegative = (lower := known_value(data.lower)) is not None and not lower.any()
     return Bounds(two_sided, nonnegative, all(present(*pair) for pair in pairs))
 
 
 def _may_bound(limit: Any, sign: int) -> bool:
     if limit is None:
         return False
-    return not is_readable(limit) or bool((sign * on_host(limit) < INFINITE_BOUND).any())
+    return (known := known_value(limit)) is None or bool((sign * known < INFINITE_BOUND).any())
 
 
 def _is_default(method: Method) -> bool:

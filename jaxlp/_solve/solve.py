@@ -19,15 +19,16 @@ from jaxlp._derivatives.rule import (
     with_tangent_of,
     without_tangent,
 )
-from jaxlp._inputs import is_traced, with_own_constants
+from jaxlp._inputs import is_readable, is_traced, on_host, with_own_constants
 from jaxlp._lanes.axes import Axes
 from jaxlp._lanes.chunks import Schedule
 from jaxlp._problem import LP, leading_axes, require_lp
 from jaxlp._solution import Solution, SolveError, Status, count_statuses
 from jaxlp._solve.log import print_log
 from jaxlp._solve.options import Job, Options, named_options, prepare
+from jaxlp._tiers import routing
 from jaxlp._tiers.kernel import SolveKernel
-from jaxlp._tiers.signature import Result
+from jaxlp._tiers.signature import Operands, Result
 
 
 def solve(
@@ -63,7 +64,7 @@ def solve(
         compute_dtype: float64, the default whatever the data and JAX's x64 setting, or float32.
         throw: raise `SolveError` unless the status is OPTIMAL. Under `jit`, JAX wraps that error.
         exact_forward: with `smoothing`, return the exact solution but keep the smoothed derivative.
-        verbose: print a line for each iteration, once the solve has ended.
+        verbose: print a line for each iteration, with its tier and attempt, once the solve has ended.
         memory_limit: bytes that one instance may need, 4 GiB by default.
         vertex: return a vertex even where optima tie, and its `basis`.
         careful: False leaves the careful tier out, which compiles far sooner. An instance that
@@ -90,17 +91,19 @@ def solve(
     return solve_one(lp, options)[0]
 
 
-def solve_one(lp: LP, options: Options, tracing: bool = False) -> tuple[Solution, Record | None]:
+def solve_one(
+    lp: LP, options: Options, tracing: bool = False
+) -> tuple[Solution, tuple[Record, ...]]:
     require_lp(lp)
     for name, axes in leading_axes(lp._data).items():
         raise ValueError(
             f"{name} has the extra leading axes {axes}; expected one problem. "
             "For a batch use jaxlp.solve_batch or jax.vmap"
         )
-    solution, record = in_precision(run_job, prepare(lp, options, tracing=tracing))
+    solution, records = in_precision(run_job, prepare(lp, options, tracing=tracing))
     if options.verbose:
-        print_log(solution, record)
-    return thrown(solution) if options.throw else solution, record
+        print_log(solution, records)
+    return thrown(solution) if options.throw else solution, records
 
 
 def in_precision(run: Callable[[Job], Any], job: Job) -> Any:
@@ -123,7 +126,7 @@ def in_precision(run: Callable[[Job], Any], job: Job) -> Any:
 
 def run_job(
     job: Job, axes: tuple[Axes, ...] | None = None, schedule: Schedule | None = None
-) -> tuple[Solution, Record | None]:
+) -> tuple[Solution, tuple[Record, ...]]:
     """`axes` are those of each leaf, for a job that is a batch."""
     leaves, tree = jax.tree.flatten(job)
     tagged = jax.tree.unflatten(tree, map(_Tagged, leaves, axes or [()] * len(leaves)))
@@ -136,22 +139,24 @@ def run_job(
         operands = jax.tree.unflatten(tree, [leaf.array for leaf in leaves])
         return differentiable_solve(setting, operands)
 
-    data, mu, controls, kernel = tagged.data, tagged.smoothing, tagged.controls, job.kernel
+    operands, kernel = tagged.operands, job.kernel
     if not job.exact_forward:
-        return run(kernel, (data, mu, controls), schedule)[:2]
+        return run(kernel, operands, schedule)[:2]
 
     centring = dataclasses.replace(
         kernel, has_quick_tier=True, anywhere=False, record_length=0, vertex=False
     )
-    silent = schedule and dataclasses.replace(schedule, advance=None)
+    default = operands.controls._replace(method=predictor_corrector())
     donor = run(
-        centring, (data, mu, controls._replace(method=predictor_corrector())), silent
+        centring, operands._replace(controls=default), schedule and schedule.silent()
     ).solution
-    still = jax.tree.map(lambda leaf: _Tagged(without_tangent(leaf.array), leaf.axes), data)
-    solution, record, _ = run(
-        dataclasses.replace(kernel, smoothed=False), (still, None, controls), schedule
+    still = jax.tree.map(
+        lambda leaf: _Tagged(without_tangent(leaf.array), leaf.axes), operands.data
     )
-    return _with_derivatives_of(donor, solution), record
+    choices = routing.choices_for(kernel.plan, kernel.dtype, smoothed=False)
+    exact = dataclasses.replace(kernel, smoothed=False, choices=choices)
+    solution, records, _ = run(exact, Operands(still, None, operands.controls), schedule)
+    return _with_derivatives_of(donor, solution), records
 
 
 @dataclasses.dataclass
@@ -163,6 +168,9 @@ class _Tagged:
 @with_own_constants
 def _with_derivatives_of(donor: Solution, solution: Solution) -> Solution:
     """An instance that has no central point has no derivative, and its status says so."""
+    is_plain = not is_traced((donor, solution)) and is_readable(donor.status)
+    if is_plain and not on_host(donor.status).any():
+        return solution  # and nothing is compiled for this batch size
 
     def graft(name: str) -> Any:
         donated = getattr(donor, name)

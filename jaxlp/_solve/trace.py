@@ -67,11 +67,12 @@ class History:
 @with_own_constants
 def trace(lp: LP, **solve_options: Any) -> History:
     """`solve`, returning every iterate. Only `History.solution` has derivatives."""
-    solution, record = solve_one(lp, named_options(solve_options), tracing=True)
-    assert record is not None
+    solution, (record,) = solve_one(lp, named_options(solve_options), tracing=True)
     library: Any = np if isinstance(solution.x, np.ndarray) else jnp
     nit = solution.nit
     rows = library.arange(len(record.gap) if is_traced(nit) else int(on_host(nit)) + 1)
     series = {name: values[library.minimum(rows, nit)] for name, values in record._asdict().items()}
+    del series["stage"]
+    assert record.eta is not None
     series["eta"] = record.eta[library.clip(rows, 0, library.maximum(nit - 1, 0))]
     return History(**series, solution=solution)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from typing import Any
 
 import jax
@@ -18,25 +17,29 @@ from jaxlp._core.methods import BarrierNewton
 from jaxlp._core.record import Record, record_shapes
 from jaxlp._core.scaling import measure
 from jaxlp._core.start import centred_start, completed, given_start
-from jaxlp._core.task import PENDING, RESUMABLE, UNTRIED, Outcome, Task
+from jaxlp._core.task import PENDING, RESUMABLE, UNTRIED, Choices, Outcome, Pivoting, Task
 from jaxlp._core.verify import Precision
 from jaxlp._core.w_system import is_interior
 from jaxlp._factor.plan import Plan
 from jaxlp._lanes.ops import join, select, spread
-from jaxlp._lanes.tiers import StandIn, Tier, Tiling
+from jaxlp._lanes.route import StandIn, Tier, Tiling
+from jaxlp._lanes.target import Target, current
 from jaxlp._solution import Certificate, Solution, Status
-from jaxlp._tiers.basis.costs import crossover_tiling, shared_tiling
+from jaxlp._solution import Tier as Decider
+from jaxlp._tiers import routing
 from jaxlp._tiers.basis.crossover import crossover
 from jaxlp._tiers.basis.shared import from_shared_basis
 from jaxlp._tiers.careful import attempts
 from jaxlp._tiers.careful.tier import CarefulTier, Opening
 from jaxlp._tiers.quick.tier import find_centre, find_vertex
-from jaxlp._tiers.report import reported, unproved_if_pending
+from jaxlp._tiers.report import reported, reported_record, unproved_if_pending
 from jaxlp._tiers.signature import Operands, Result
 from jaxlp._tiers.stand_in import STANDARD_BOUNDS, restated
 
 # A float32 iterate is centred again at its own gap, but no lower than float32 resolves.
 _LEAST_RESUMED_LEVEL = 1e-10
+# An instance that needs a large pivoted factor takes about this long, in optimised code.
+_PIVOTED_SECONDS = 5.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +47,7 @@ class SolveKernel:
     """The static part of a solve: equal kernels share one compilation."""
 
     plan: Plan
+    choices: Choices
     bounds: Bounds
     sign: int  # −1 to maximise
     dtype: np.dtype
@@ -57,7 +61,6 @@ class SolveKernel:
     record_vectors: bool
     has_careful_tier: bool = True
     vertex: bool = False
-    exchanges: int = 0  # the most that the basis tier makes; 0 if there is no such tier
     defers: bool = False  # the careful tier stops short of its pivoted attempts
 
     def _record_shapes(self, dtype: np.dtype) -> Record | None:
@@ -89,44 +92,56 @@ class SolveKernel:
             certificate=Certificate(u_eq, u_ub, x),
             vertex=shaped(dtype=bool),
             basis=shaped(plan.columns + plan.rows, dtype=np.int8) if self.vertex else None,
+            tier=shaped(dtype=np.int8),
         )
         gaps = (z,) * (1 + self.bounds.two_sided) * self.smoothed
         linearisation = Linearisation(shaped(*z.shape, dtype=np.int8), z, gaps)
-        return Result(solution, self._record_shapes(self.result_dtype), linearisation)
+        record = self._record_shapes(self.result_dtype)
+        records = () if record is None else (record,) * (1 + self.has_quick_tier)
+        return Result(solution, records, linearisation)
 
-    def tiers(self, varies: Operands, wide: bool, eager: bool) -> list[Tier]:
-        plan = self.plan
-        quick, careful = plan.tilings(
-            wide, shared=not any(jax.tree.leaves((varies[0].A_eq, varies[0].A_ub)))
-        )
-        tiers = [Tier(self, "basis", shared_tiling(plan, quick, wide))] if self.exchanges else []
-        tiers.append(Tier(self, "quick", quick))
-        if not self.has_quick_tier:
+    def tiers(self, varies: Operands, target: Target, eager: bool) -> list[Tier]:
+        plan, tiers = self.plan, []
+        shares_matrix = not any(jax.tree.leaves((varies.data.A_eq, varies.data.A_ub)))
+        quick = routing.quick_tiling(plan, target, eager, shares_matrix)
+        careful = routing.careful_tiling(plan, target, eager)
+        if varies.controls.shared is not None:
+            tiers.append(Tier(self, "basis", routing.basis_tiling(plan, target, eager)))
+        if self.has_quick_tier:
+            tiers.append(Tier(self, "quick", quick))
+        else:  # every instance comes to the careful tier
             careful = quick._replace(seconds=careful.seconds)
         if self.has_careful_tier or not self.has_quick_tier:
-            if eager and not wide and plan.can_pivot and not plan.pivoting_is_trivial:
+            tier = Tier(self, "careful", careful, resumes=self.has_quick_tier, is_rare=True)
+            pivots_slowly = Pivoting.NONE < self.choices.pivoting < Pivoting.TRIVIAL
+            if eager and pivots_slowly and not target.is_accelerator:
                 # The pivoted attempts are too slow to run unoptimised, and seldom needed.
-                lighter = dataclasses.replace(self, defers=True)
-                tiers.append(Tier(lighter, "careful", careful, resumes=True, is_rare=True))
-                careful = Tiling(1, 1, math.inf)
-            tiers.append(Tier(self, "careful", careful, resumes=True, is_rare=True))
+                tiers.append(tier._replace(kernel=dataclasses.replace(self, defers=True)))
+                tier = tier._replace(tiling=Tiling(1, 1, _PIVOTED_SECONDS))
+            tiers.append(tier)
         if self.vertex:
-            tiers.append(Tier(self, "crossover", crossover_tiling(plan, wide), resumes=True))
+            tiling = routing.crossover_tiling(plan, target, eager)
+            tiers.append(Tier(self, "crossover", tiling, resumes=True))
         return tiers
 
     def stand_in(self, operands: Operands) -> StandIn | None:
-        wanted = self.has_quick_tier and not self.exchanges
+        wanted = self.has_quick_tier and operands.controls.shared is None
         small = wanted and restated(operands, self.plan, self.sign, self.result_dtype)
         if not small:
             return None
         general = dataclasses.replace(
-            self, plan=small.plan, bounds=STANDARD_BOUNDS, sign=1, init_is_start=False
+            self,
+            plan=small.plan,
+            choices=routing.choices_for(small.plan, self.dtype, self.smoothed),
+            bounds=STANDARD_BOUNDS,
+            sign=1,
+            init_is_start=False,
         )
         return StandIn(general, small.operands, lambda found: small.restore(found, self.bounds))
 
     def handed(self, results: Result) -> Any:
         found = results.solution
-        if self.vertex:  # where the crossover fails, it gives back what it was given
+        if self.vertex or self.record_length:  # a later tier passes some of these on
             return results
         resumed = self.has_quick_tier and self.has_careful_tier
         return found.status, (found.x, found.u_eq, found.u_ub, found.gap, found.nit) * resumed
@@ -137,57 +152,52 @@ class SolveKernel:
             return (status == Status.OPTIMAL.value) & (basis[..., 0] == UNSOUGHT)
         return status == UNTRIED if tier == "quick" else status < 0
 
-    def basis(self, operands: Operands, _: None, wide: bool) -> Result:
-        task, shared = self._task(operands, 1, wide, thorough=False), operands[2].shared
+    def basis(self, operands: Operands, _: None) -> Result:
+        task, shared = self._task(operands, 1, thorough=False), operands.controls.shared
         assert shared is not None
-        return self._result(task, from_shared_basis(task, shared, self.exchanges))
+        outcome = from_shared_basis(task, shared, routing.most_exchanges(self.plan, current()))
+        return self._result(task, outcome, Decider.BASIS, (task.record,) * 2)
 
-    def quick(self, operands: Operands, _: None, wide: bool) -> Result:
-        if not self.has_quick_tier:
-            return jax.tree.map(
-                lambda s: jnp.full((*s.shape, 1), PENDING, s.dtype), self.result_shapes()
-            )
-        task = self._task(operands, 1, wide, thorough=False)
+    def quick(self, operands: Operands, _: None) -> Result:
+        task = self._task(operands, 1, thorough=False)
         outcome = (find_centre if self.smoothed else find_vertex)(task)
-        return self._result(
-            task, outcome if self.has_careful_tier else unproved_if_pending(task, outcome)
-        )
+        outcome = outcome if self.has_careful_tier else unproved_if_pending(task, outcome)
+        return self._result(task, outcome, Decider.QUICK, (outcome.record, task.record))
 
-    def crossover(self, operands: Operands, results: Result, wide: bool) -> Result:
+    def careful(self, operands: Operands, results: Result | None) -> Result:
+        lanes = 1 if results is None else len(results.solution.status)
+        task = self._task(operands, lanes, thorough=True)
+        method, pivoting = task.controls.method, self.choices.pivoting
+        unaided = self.init_is_start and isinstance(method, BarrierNewton)
+        if self.smoothed:
+            strategy = attempts.strategy_to_centre(pivoting)
+        elif unaided:
+            strategy = attempts.strategy_unaided(method.finish)
+        else:
+            strategy = attempts.strategy_to_optimum(pivoting, method.finish)
+        opening = (
+            self._given(task, unaided) if results is None else self._resumed(task, results.solution)
+        )
+        outcome = CarefulTier(task, strategy, self.anywhere, unaided).solve(opening)
+        new = self._result(task, outcome, Decider.CAREFUL, (outcome.record,))
+        return new if results is None else new._replace(records=results.records[:1] + new.records)
+
+    def crossover(self, operands: Operands, results: Result) -> Result:
+        """Where it fails, it gives back what it was given."""
         found = results.solution
-        task = self._task(operands, len(found.status), wide, thorough=True)
+        task = self._task(operands, len(found.status), thorough=True)
         x, u = (a.astype(self.dtype) for a in (found.x, self.sign * join(found.u_eq, found.u_ub)))
         outcome, accepted = crossover(
             task, completed(task.form, x), u, results.linearisation.partition
         )
-        new = self._result(task, outcome._replace(nit=found.nit))._replace(record=results.record)
+        new = self._result(task, outcome._replace(nit=found.nit), found.tier, ())
         assert found.basis is not None
         old = dataclasses.replace(found, basis=jnp.full_like(found.basis, NO_BASIS))
-        return select(accepted, new, results._replace(solution=old))
-
-    def careful(self, operands: Operands, results: Result, wide: bool) -> Result:
-        task = self._task(operands, len(results.solution.status), wide, thorough=True)
-        method = task.controls.method
-        unaided = self.init_is_start and isinstance(method, BarrierNewton)
-        if self.smoothed:
-            strategy = attempts.strategy_to_centre(self.plan)
-        elif unaided:
-            strategy = attempts.strategy_unaided(method.finish)
-        else:
-            strategy = attempts.strategy_to_optimum(self.plan, method.finish)
-        opening = (
-            self._resumed(task, results.solution)
-            if self.has_quick_tier
-            else self._given(task, unaided)
-        )
-        record = jax.tree.map(
-            lambda s: jnp.zeros((*s.shape, task.lanes), s.dtype), self._record_shapes(self.dtype)
-        )
-        return self._result(
-            task, CarefulTier(task, strategy, self.anywhere, unaided).solve(opening, record)
+        return select(
+            accepted, new._replace(records=results.records), results._replace(solution=old)
         )
 
-    def _task(self, operands: Operands, lanes: int, wide: bool, thorough: bool) -> Task:
+    def _task(self, operands: Operands, lanes: int, thorough: bool) -> Task:
         lanes = max(lanes, *(leaf.shape[-1] for leaf in jax.tree.leaves(operands)))
         data, smoothing, controls = operands
         data, smoothing, tol = jax.tree.map(
@@ -197,7 +207,7 @@ class SolveKernel:
         if (init := controls.init) is not None:
             x, u = init.x.astype(self.dtype), self.sign * init.u.astype(self.dtype)
             controls = controls._replace(init=init._replace(x=x, u=u))
-        A = constraints(self.plan, (data.A_eq, data.A_ub), self.dtype, wide)
+        A = constraints(self.plan, (data.A_eq, data.A_ub), self.dtype)
         invalid, contradictory = faults(data, A, self.bounds)
         goal: Goal = Optimum()
         if smoothing is not None:
@@ -218,7 +228,11 @@ class SolveKernel:
             precision=precision,
             goal=goal,
             controls=controls,
-            pivots=self.plan.can_pivot and not self.defers,
+            choices=self.choices,
+            pivots=self.choices.pivoting > Pivoting.NONE and not self.defers,
+            record=jax.tree.map(
+                lambda s: jnp.zeros((*s.shape, lanes), s.dtype), self._record_shapes(self.dtype)
+            ),
             status=status,
         )
 
@@ -242,5 +256,11 @@ class SolveKernel:
         partition = None if self.smoothed else solution_partition(form, scales, point.z, point.u)
         return Opening(point, jnp.zeros(1, jnp.int32), iterates, partition, init.is_usable)
 
-    def _result(self, task: Task, outcome: Outcome) -> Result:
-        return reported(task, outcome, self.sign, self.result_dtype, self.vertex)
+    def _result(
+        self, task: Task, outcome: Outcome, tier: Any, records: tuple[Record | None, ...]
+    ) -> Result:
+        solution, linearisation = reported(
+            task, outcome, tier, self.sign, self.result_dtype, self.vertex
+        )
+        kept = (reported_record(task, r, self.sign) for r in records if r is not None)
+        return Result(solution, tuple(kept), linearisation)

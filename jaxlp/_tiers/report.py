@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxlp._core.basis import NO_BASIS, UNSOUGHT, encoded, with_equalities
 from jaxlp._core.goals import Linearisation
+from jaxlp._core.record import Record
 from jaxlp._core.task import PENDING, Outcome, Task
 from jaxlp._lanes.reductions import add_up, dot
 from jaxlp._solution import Certificate, Solution, Status
-from jaxlp._tiers.signature import Result
 
 
 def unproved_if_pending(task: Task, outcome: Outcome) -> Outcome:
@@ -55,7 +56,9 @@ def _basis(task: Task, outcome: Outcome) -> Array:
     return jnp.where(answer.vertex & is_full, encoded(form, side == 0, side), UNSOUGHT)
 
 
-def reported(task: Task, outcome: Outcome, sign: int, dtype: np.dtype, with_basis: bool) -> Result:
+def reported(
+    task: Task, outcome: Outcome, tier: ArrayLike, sign: int, dtype: np.dtype, with_basis: bool
+) -> tuple[Solution, Linearisation]:
     outcome = _settled(task, outcome)
     status, answer, (partition, root_weights, gaps) = (
         outcome.status,
@@ -97,14 +100,18 @@ def reported(task: Task, outcome: Outcome, sign: int, dtype: np.dtype, with_basi
         certificate=Certificate(farkas[:m_eq], farkas[m_eq:], ray),
         vertex=answer.vertex & optimal,
         basis=jnp.where(optimal, _basis(task, outcome), NO_BASIS) if with_basis else None,
+        tier=jnp.full(status.shape, tier, jnp.int8),
     )
     # A fixed variable follows whichever bound its reduced cost presses on.
     partition = jnp.where(task.form.fixed, jnp.where(v >= 0, 1, -1), partition)
     linearisation = jax.tree.map(
         lambda a: jnp.where(optimal, a, 0), Linearisation(partition, root_weights, gaps)
     )
-    record = outcome.record and outcome.record._replace(
-        objective=sign * (outcome.record.objective + task.data.offset),
-        **jax.tree.map(lambda a: sign * a, {"u": outcome.record.u, "v": outcome.record.v}),
+    return solution, linearisation
+
+
+def reported_record(task: Task, record: Record, sign: int) -> Record:
+    return record._replace(
+        objective=sign * (record.objective + task.data.offset),
+        **jax.tree.map(lambda a: sign * a, {"u": record.u, "v": record.v}),
     )
-    return Result(solution, record, linearisation)

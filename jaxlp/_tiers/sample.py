@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import dataclasses
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxlp._core.task import UNTRIED
-from jaxlp._lanes.chunks import cores_for, lanes_for
+from jaxlp._lanes import programs
 from jaxlp._lanes.eager import EagerBatch
+from jaxlp._lanes.program import Program
 from jaxlp._solution import Status
-from jaxlp._tiers.basis import costs
 from jaxlp._tiers.signature import Result
 
 _WASTED = 0.1  # the most of a batch's time that a sample may cost, if nothing is then shared
@@ -50,8 +48,7 @@ class Sampler:
     """Its solutions go into the batch's results, where every other instance is UNTRIED."""
 
     def __init__(self, batch: EagerBatch) -> None:
-        self.batch, self.total, self.quick = batch, math.prod(batch.shape), batch.programs[0][1]
-        self.tile = self._lanes(self.total)
+        self.batch, self.quick = batch, batch.first
         self.status = batch.call.results(batch.results).solution.status
         self.status[:] = UNTRIED
         self._held_back = self._held_status = np.zeros(0, int)
@@ -60,46 +57,39 @@ class Sampler:
         return np.flatnonzero(self.status == UNTRIED)
 
     def affords(self, seconds: float) -> bool:
-        return seconds <= _WASTED * self.total * self.quick.tiling.seconds
+        return seconds <= _WASTED * self.quick.wide.seconds(self.batch.total)
 
     def optima(self, variables: int, is_sure_to_share: bool) -> np.ndarray:
         """Solves a sample, and gives the instances to compare."""
-        alone = _SINGLES * costs.single_seconds(self.quick.tiling.seconds)
-        singly = self.affords(alone) and self._lanes(_SINGLES) == 1
-        size = _SINGLES if singly else max(self.tile, _SINGLES)
-        size = min(size, max(self.total // 4, 1)) if is_sure_to_share else size
+        total, program = self.batch.total, self.quick.wide
+        if (narrow := self.quick.narrow) and self.affords(narrow.seconds(_SINGLES)):
+            saving = program.seconds(1) - narrow.seconds(_SINGLES)
+            program = narrow if programs.is_repaid(narrow, max(saving, 0)) else program
+        size = max(program.lanes, _SINGLES)
+        if is_sure_to_share:
+            size = min(size, max(total // 4, 1))
+        self.quick.take_up(program, total if program is self.quick.wide else size)
+        looks_ahead = size == self.quick.wide.lanes and not is_sure_to_share
         for _ in range(_MOST_DRAWS):
-            self._solve(spaced(self.untried(), size), looks_ahead=not (singly or is_sure_to_share))
-            if (self.status == Status.OPTIMAL).sum() >= min(2, self.total // 4):
+            self._solve(spaced(self.untried(), size), program, looks_ahead)
+            if (self.status == Status.OPTIMAL).sum() >= min(2, total // 4):
                 break
         most = max(_COMPARED_ENTRIES // variables, 2 * _SINGLES)
         return spaced(np.flatnonzero(self.status == Status.OPTIMAL), most)
 
     def keep_held_back(self) -> None:
         self.status[self._held_back] = self._held_status
-        self._count_as_done(self._held_back)
+        self.quick.count_as_done(self.quick.wide, len(self._held_back))
 
-    def _lanes(self, count: int) -> int:
-        return lanes_for(self.quick, count, self.batch.schedule)
-
-    def _solve(self, drawn: np.ndarray, looks_ahead: bool) -> None:
+    def _solve(self, drawn: np.ndarray, program: Program, looks_ahead: bool) -> None:
         """Idle cores may each solve a tile of the rest.
 
-        So that the cores change no result, those are held back as UNTRIED, and no instance may go
-        alone that would otherwise go in a tile.
+        So that the cores change no result, those are held back as UNTRIED until it is known that
+        no basis will be shared.
         """
-        schedule, rest = self.batch.schedule, np.setdiff1d(self.untried(), drawn, True)
-        ahead = rest[: looks_ahead * self.tile * (cores_for(schedule) - 1)]
-        counts = (len(drawn), len(rest), len(rest) - len(ahead))
-        if any(count and self._lanes(count) != self.tile for count in counts):
-            ahead = ahead[:0]
-        self.batch.schedule = dataclasses.replace(schedule, advance=None)
-        self.batch.begin(np.concatenate([drawn, ahead]))
-        self.batch.schedule = schedule
-        self._count_as_done(drawn)
+        rest = np.setdiff1d(self.untried(), drawn, True)
+        ahead = rest[: looks_ahead * program.lanes * (self.quick.cores - 1)]
+        self.batch.begin(np.concatenate([drawn, ahead]), program=program, is_counted=False)
+        self.quick.count_as_done(program, len(drawn))
         self._held_back, self._held_status = ahead, self.status[ahead]
         self.status[ahead] = UNTRIED
-
-    def _count_as_done(self, chosen: np.ndarray) -> None:
-        if self.batch.schedule.advance is not None:
-            self.batch.schedule.advance(len(chosen))

@@ -6,23 +6,28 @@ The sample's own solutions are kept, so a batch that does not share has lost lit
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxlp._core.basis import UNSOUGHT
 from jaxlp._core.task import UNTRIED, SharedBasis
+from jaxlp._lanes import programs
 from jaxlp._lanes.axes import Axes
-from jaxlp._lanes.chunks import Schedule
+from jaxlp._lanes.chunks import Runner, Schedule
 from jaxlp._lanes.eager import EagerBatch
-from jaxlp._lanes.tiers import Call
+from jaxlp._lanes.placement import Placement
+from jaxlp._lanes.program import running
+from jaxlp._lanes.route import Call
 from jaxlp._solution import Status
+from jaxlp._tiers import routing
 from jaxlp._tiers.basis import costs
-from jaxlp._tiers.basis.preparation import shared_basis
+from jaxlp._tiers.basis.preparation import blank_basis, shared_basis
 from jaxlp._tiers.kernel import SolveKernel
 from jaxlp._tiers.sample import Sampler, Typical, spaced, typical_of
 from jaxlp._tiers.signature import Operands, Result
+from jaxlp._warnings import warn
 
 # Sharing must promise to take less than this share of the time.
 _PAYING = 0.7
@@ -45,59 +50,64 @@ class _Pilot(NamedTuple):
 
 
 class _Sharing:
-    def __init__(
-        self, kernel: SolveKernel, operands: Operands, axes: tuple[Axes, ...], schedule: Schedule
-    ) -> None:
-        leaves, tree = jax.tree.flatten(operands)
-        self.kernel, self.operands = kernel, operands
-        self.batch = EagerBatch(leaves, Call(kernel, tree, axes), schedule)
-        self.sampler = Sampler(self.batch)
-        self.quick_seconds = self.sampler.quick.tiling.seconds
+    def __init__(self, kernel: SolveKernel, operands: Operands, batch: EagerBatch) -> None:
+        self.kernel, self.operands, self.batch = kernel, operands, batch
+        self.sampler = Sampler(batch)
+        self.quick_seconds = batch.first.tile.tiling.seconds
 
-    def pays(self, exchanges: float, preparation: float, count: int) -> bool:
-        seconds = preparation + count * costs.walk_seconds(self.kernel.plan, exchanges)
-        return seconds < _PAYING * count * self.quick_seconds
+    @functools.cached_property
+    def results_with_bases(self) -> Result:
+        """The batch's own arrays, and one for the bases that a walk or a crossover ends in."""
+        plan, results = self.kernel.plan, self.batch.call.results(self.batch.results)
+        if self.kernel.vertex:
+            return results
+        bases: Any = np.empty((self.batch.total, plan.columns + plan.rows), np.int8)
+        return results._replace(solution=dataclasses.replace(results.solution, basis=bases))
+
+    def with_bases(self, shared: SharedBasis | None) -> EagerBatch:
+        """The same batch, whose last tier is the crossover and whose first walks from `shared`."""
+        operands, batch = self.operands, self.batch
+        leaves, tree = jax.tree.flatten(
+            operands._replace(controls=operands.controls._replace(shared=shared))
+        )
+        axes = (*batch.call.axes, *[()] * len(shared or ()))
+        call = Call(dataclasses.replace(self.kernel, vertex=True), tree, axes)
+        results = jax.tree.leaves(self.results_with_bases)
+        return EagerBatch(leaves, call, batch.schedule, batch.placement, results)
+
+    def extra_runners(self) -> tuple[Runner, Runner]:
+        """Those of the basis tier and of the crossover."""
+        blank = blank_basis(self.kernel.plan, self.kernel.dtype)
+        return self.with_bases(blank).first, self.with_bases(None).runner(-1)
+
+    def seconds_saved(self, exchanges: float, preparation: float, count: int) -> float:
+        """By sharing, on so many instances; or 0 if it does not promise enough."""
+        alone = count * self.quick_seconds
+        shared = preparation + count * costs.walk_seconds(self.kernel.plan, exchanges)
+        return alone - shared if shared < _PAYING * alone else 0.0
 
     def results_of(self, chosen: Any) -> Result:
         return self.batch.call.results([result[chosen] for result in self.batch.results])
 
     def basis_of(self, index: int, is_known: bool) -> np.ndarray:
         """In the public encoding."""
-        found, batch, plan = self.results_of([index]), self.batch, self.kernel.plan
+        plan = self.kernel.plan
         if is_known:
-            x, slacks = np.split(np.sign(found.linearisation.partition[0]), [plan.columns])
+            partition = np.sign(self.results_of(index).linearisation.partition)
+            x, slacks = np.split(partition, [plan.columns])
             return np.concatenate(
                 [np.choose(x + 1, [2, 1, 0]), np.zeros(plan.equalities, int), 1 + slacks]
             )
-        unsought: Any = np.full((1, plan.columns + plan.rows), UNSOUGHT, np.int8)
-        earlier = jax.tree.leaves(
-            found._replace(solution=dataclasses.replace(found.solution, basis=unsought))
-        )
-        call = batch.call._replace(kernel=dataclasses.replace(self.kernel, vertex=True))
-        results = [np.broadcast_to(a, (self.sampler.total, *a.shape[1:])) for a in earlier]
-        crossing = EagerBatch(batch.arrays, call, batch.schedule, results)
-        crossed = call.results(crossing.run(*crossing.programs[-1], np.array([index])))
-        return crossed.solution.basis[0]
+        crossing = self.with_bases(None)
+        return crossing.call.results(crossing.runner(-1).run(np.array([index]))).solution.basis[0]
 
-    def from_basis(self, shared: SharedBasis, vertex: bool = False) -> EagerBatch:
-        """With `vertex`, it has results of its own, which hold each basis."""
-        data, mu, controls = self.operands
-        leaves, tree = jax.tree.flatten((data, mu, controls._replace(shared=shared)))
-        kernel = dataclasses.replace(
-            self.kernel,
-            exchanges=costs.most_exchanges(self.kernel.plan),
-            vertex=vertex or self.kernel.vertex,
-        )
-        axes = (*self.batch.call.axes, *[()] * len(shared))
-        return EagerBatch(
-            leaves,
-            Call(kernel, tree, axes),
-            self.batch.schedule,
-            None if vertex else self.batch.results,
-        )
+    def walk(self, shared: SharedBasis, chosen: np.ndarray) -> None:
+        walking = self.with_bases(shared)
+        walking.first.take_up(walking.first.wide, self.batch.total)
+        walking.begin(chosen, program=walking.first.wide)
 
     def piloted(self, shared: SharedBasis, among: np.ndarray) -> _Pilot:
-        self.from_basis(shared).begin(chosen := spaced(among, _PILOT))
+        self.walk(shared, chosen := spaced(among, _PILOT))
         found = self.results_of(chosen).solution
         seconds = costs.walk_seconds(self.kernel.plan, found.nit - 1.0)
         spent = seconds / self.quick_seconds + (found.status == UNTRIED)
@@ -116,20 +126,31 @@ class _Sharing:
         long = solved[np.argsort(found.nit[solved], kind="stable")[int(_LONG_WALK * len(solved))]]
         if found.nit[long] < _DETOUR * np.median(found.nit):
             return None
-        again = self.from_basis(pilot.shared, vertex=True)
-        ended = again.call.results(again.run(*again.programs[0], pilot.chosen[[long]]))
-        return shared_basis(self.operands[0], ended.solution.basis[0], self.kernel.dtype)
+        ended = np.asarray(self.results_with_bases.solution.basis)
+        return shared_basis(self.operands.data, ended[pilot.chosen[long]], self.kernel.dtype)
 
-    def is_worth_trying(self, typical: Typical, count: int) -> bool:
-        plan, c = self.kernel.plan, np.asarray(self.operands[0].c)
+    def promise(self, typical: Typical, count: int) -> float:
+        """The seconds that a trial may save; 0 if it is not worth making."""
+        plan, c = self.kernel.plan, np.asarray(self.operands.data.c)
         preparation = costs.tableau_seconds(plan)
         preparation += 0 if typical.is_known else costs.crossover_seconds(plan)
-        if self.pays(typical.exchanges, preparation, count):
-            return True
-        trial = preparation + _PILOT * costs.walk_seconds(plan, costs.most_exchanges(plan))
+        if saved := self.seconds_saved(typical.exchanges, preparation, count):
+            return saved
+        most = routing.most_exchanges(plan, self.batch.route.target)
+        trial, alone = (
+            preparation + _PILOT * costs.walk_seconds(plan, most),
+            self.batch.total * self.quick_seconds,
+        )
         is_sparse = c.ndim > 1 and np.count_nonzero(c) <= _FEW_COSTS * c.size
         share = _WORTH_RISKING if is_sparse and not typical.is_known else _HARMLESS
-        return trial < share * self.sampler.total * self.quick_seconds
+        return (1 - _PAYING) * alone if trial < share * alone else 0.0
+
+    def is_worth_trying(self, typical: Typical, count: int) -> bool:
+        """The saving must also have repaid the programs that sharing needs."""
+        if not (saving := self.promise(typical, count)):
+            return False
+        needed = self.extra_runners()[: 1 if typical.is_known else 2]
+        return all([programs.is_repaid(r.wide, saving / len(needed)) for r in needed])  # noqa: C419
 
     def best_pilot(self, shared: SharedBasis, rest: np.ndarray) -> tuple[_Pilot, np.ndarray]:
         """And the instances that are then left."""
@@ -143,7 +164,8 @@ class _Sharing:
 
     def chosen_basis(self, always: bool) -> tuple[SharedBasis, Typical] | None:
         plan, sampler = self.kernel.plan, self.sampler
-        may_pay = self.pays(0, costs.tableau_seconds(plan), sampler.total - sampler.tile)
+        rest = self.batch.total - self.batch.first.wide.lanes
+        may_pay = self.seconds_saved(0, costs.tableau_seconds(plan), rest)
         if not (always or (may_pay and sampler.affords(costs.CHOOSING_SECONDS))):
             return None
         if not len(sample := sampler.optima(plan.rows + plan.columns, always)):
@@ -152,36 +174,56 @@ class _Sharing:
         if not (always or self.is_worth_trying(typical, len(self.sampler.untried()))):
             return None
         basis = self.basis_of(sample[typical.place], typical.is_known)
-        shared = shared_basis(self.operands[0], basis, self.kernel.dtype)
+        shared = shared_basis(self.operands.data, basis, self.kernel.dtype)
         return shared and (shared, typical)
 
-    def walk(self, always: bool) -> bool:
-        """Whether every instance that is not in the sample has tried the basis."""
+    def run(self, always: bool) -> None:
+        """Takes every instance through the basis tier, or the quick one, or both."""
+        batch, sampler = self.batch, self.sampler
         if (chosen := self.chosen_basis(always)) is None:
-            self.sampler.keep_held_back()
-            return False
-        (shared, typical), rest = chosen, self.sampler.untried()
-        if not (typical.is_known and self.pays(_MARGIN * (typical.exchanges + 1), 0, len(rest))):
+            if always:
+                warn("share_basis=True had no effect, since a sample of the batch gave no basis")
+            is_sampled = len(sampler.untried()) < batch.total
+            sampler.keep_held_back()
+            if is_sampled:  # in tiles, however few the idle cores have left
+                batch.begin(sampler.untried(), program=batch.first.wide)
+            else:
+                batch.begin()
+            return
+        (shared, typical), rest = chosen, sampler.untried()
+        exchanges = _MARGIN * (typical.exchanges + 1)
+        if not (typical.is_known and self.seconds_saved(exchanges, 0, len(rest))):
             pilot, rest = self.best_pilot(shared, rest)
-            if pilot.cost > 1 and not always:
-                return False
             shared = pilot.shared
-        self.from_basis(shared).begin(rest)
-        return True
+            if pilot.cost > 1 and not always:
+                batch.begin(rest)
+                rest = rest[:0]
+        self.walk(shared, rest)
+        if len(left := sampler.untried()):  # the progress bar has counted these already
+            batch.runner(0, is_silent=True).run(left, batch.results)
+
+    def precompile(self, always: bool) -> None:
+        if always or self.seconds_saved(0, 0, 1):
+            for runner in self.extra_runners():
+                programs.precompile(runner.wide)
 
 
+@running()
 def solve_sharing(
     kernel: SolveKernel,
     operands: Operands,
     axes: tuple[Axes, ...],
     schedule: Schedule,
+    placement: Placement,
     always: bool,
 ) -> Result:
     """The operands are concrete, and A is shared."""
-    sharing = _Sharing(kernel, operands, axes, schedule)
-    batch = sharing.batch
-    if sharing.walk(always):  # which has counted every instance as done
-        batch.schedule = dataclasses.replace(schedule, advance=None)
-    untried = sharing.sampler.untried()
-    batch.begin(None if len(untried) == sharing.sampler.total else untried)
+    leaves, tree = jax.tree.flatten(operands)
+    batch = EagerBatch(leaves, Call(kernel, tree, axes), schedule, placement)
+    sharing = _Sharing(kernel, jax.tree.unflatten(tree, batch.arrays), batch)
+    if schedule.only_compiles:
+        sharing.precompile(always)
+        return batch.call.results(batch.precompiled())
+    if batch.total:
+        sharing.run(always)
     return batch.call.results(batch.finished())

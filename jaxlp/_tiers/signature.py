@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from jax import Array
 
 from jaxlp._core.goals import Linearisation
 from jaxlp._core.record import Record
@@ -10,10 +12,15 @@ from jaxlp._core.task import Controls
 from jaxlp._problem import Data
 from jaxlp._solution import Solution
 
-Operands = tuple[Data, Any, Controls]  # and the smoothing, or None
+
+class Operands(NamedTuple):
+    data: Data
+    smoothing: Array | None
+    controls: Controls
 
 
 class Result(NamedTuple):
     solution: Solution
-    record: Record | None
+    # If they are kept: the quick tier's iterations, if there is that tier, and the careful tier's.
+    records: tuple[Record, ...]
     linearisation: Linearisation

@@ -38,7 +38,7 @@ def restated(operands: Operands, plan: Plan, sign: int, dtype: np.dtype) -> Rest
         return None
     rows, columns = shape
 
-    def filled(fill: float, size: tuple[int, ...], *blocks: Any) -> np.ndarray:
+    def filled(fill: float, size: tuple[int, ...], *blocks: Any) -> Any:
         """The equalities' block, and then the inequalities'."""
         whole = np.full(size, fill, np.promote_types(dtype, data.c.dtype))
         for start, block in zip((0, m_eq), blocks, strict=False):
@@ -62,7 +62,7 @@ def restated(operands: Operands, plan: Plan, sign: int, dtype: np.dtype) -> Rest
     if (init := controls.init) is not None:
         init = init._replace(x=filled(0, (columns,), init.x), u=sign * filled(0, (rows,), init.u))
         if init.basis is not None:
-            basis = np.repeat(np.array([AT_LOWER, BASIC], np.int8), [columns, rows])
+            basis: Any = np.repeat(np.array([AT_LOWER, BASIC], np.int8), [columns, rows])
             basis[places] = init.basis
             init = init._replace(basis=basis)
         controls = controls._replace(init=init)
@@ -86,6 +86,7 @@ def restated(operands: Operands, plan: Plan, sign: int, dtype: np.dtype) -> Rest
         )
         gaps = tuple(gap[own] for gap in gaps[: 1 + bounds.two_sided])
         linearisation = type(result.linearisation)(partition[own], spread[own], gaps)
-        return result._replace(solution=solution, linearisation=linearisation)
+        records = tuple(r._replace(objective=sign * r.objective) for r in result.records)
+        return Result(solution, records, linearisation)
 
-    return Restated(plan_for(columns, None, rows), (padded, mu, controls), restore)
+    return Restated(plan_for(columns, None, rows), Operands(padded, mu, controls), restore)

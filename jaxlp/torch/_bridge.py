@@ -15,8 +15,8 @@ import numpy as np
 import torch
 
 from jaxlp._inputs import is_traced
-from jaxlp._lanes.chunks import staying_on_host
 from jaxlp._lanes.linear import replaced
+from jaxlp._lanes.placement import staying_on_host
 
 
 @dataclasses.dataclass

@@ -27,7 +27,7 @@ from jaxlp.torch._bridge import Operation, apply
 
 _LP_ARGUMENTS = frozenset(inspect.signature(LP).parameters)
 _BATCH_OPTIONS = frozenset(inspect.signature(solve_batch).parameters) - {"lp", "solve_options"}
-_OTHER_FIELDS = ("status", "nit", "primal_residual", "dual_residual", "gap", "vertex")
+_OTHER_FIELDS = ("status", "nit", "primal_residual", "dual_residual", "gap", "vertex", "tier")
 
 
 def _with_static_pattern(value: Any) -> Any:

@@ -7,7 +7,7 @@ basis. The simplex method then pushes the rest to their bounds, and mends the pr
 from __future__ import annotations
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,10 @@ from jaxlp._core.basis import with_equalities
 from jaxlp._core.exact_step import on_bounds
 from jaxlp._core.task import Outcome, Task
 from jaxlp._core.verify import Verdict
-from jaxlp._lanes.loops import count_up, entry_at, fused_while, with_entry_at
-from jaxlp._lanes.ops import join, positive_or, spread, take, tracing_wide
+from jaxlp._lanes.loops import as_one_kernel, count_up, entry_at, with_entry_at
+from jaxlp._lanes.ops import join, positive_or, spread, take
 from jaxlp._lanes.reductions import add_up, anywhere, dot, norm
+from jaxlp._lanes.target import on_accelerator
 from jaxlp._solution import Status
 from jaxlp._tiers.basis.simplex import (
     Basis,
@@ -62,14 +63,6 @@ class _Instance(NamedTuple):
     movable: Array  # how many are offered: a fixed one would gain nothing by entering
     openness: Array  # how much each row is preferred for a pivot
     tolerances: Tolerances
-
-
-def _as_one_kernel(function: Any, first: Any) -> Any:
-    if tracing_wide.get():
-        return function(first)
-    return fused_while(
-        lambda s: s[0], lambda s: (jnp.array(False), function(s[1])), (jnp.array(True), first)
-    )[1]
 
 
 def _crashed(tableau: OwnTableau, own: _Instance, slacks: Basis, least_pivot: float) -> Basis:
@@ -147,10 +140,10 @@ def _crossed(own: _Instance, least_pivot: float) -> Found:
 
     def another_round(state: tuple[Ending, Array]) -> tuple[Ending, Array]:
         ending, rounds = state
-        refined = ending._replace(basis=_refined(own, ending.basis)._replace(steps=jnp.uint32(0)))
-        return _as_one_kernel(lambda old: simplex.walk(old.basis), refined), rounds + 1
+        refined = _refined(own, ending.basis)._replace(steps=jnp.uint32(0))
+        return as_one_kernel(simplex.walk, refined), rounds + 1
 
-    basis = _as_one_kernel(lambda basis: _crashed(tableau, own, basis, least_pivot), slacks)
+    basis = as_one_kernel(lambda basis: _crashed(tableau, own, basis, least_pivot), slacks)
     # A free variable that found no row lies along a line of optima. It rests at 0, as in HiGHS,
     # and the first refinement moves the basic variables with it.
     z, lower, upper, _ = basis.others
@@ -210,7 +203,7 @@ def crossover(task: Task, z: Array, u: Array, partition: Array) -> tuple[Outcome
         *jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), vectors),
     )
     crossed = functools.partial(_crossed, least_pivot=task.precision.least_pivot)
-    if form.A.wide:
+    if on_accelerator():
         found = jax.vmap(crossed, out_axes=-1)(own)
     else:
         found = jax.tree.map(

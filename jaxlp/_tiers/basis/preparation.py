@@ -11,6 +11,7 @@ import scipy.sparse.linalg
 
 from jaxlp._core.basis import AT_LOWER, AT_UPPER, BASIC
 from jaxlp._core.task import SharedBasis
+from jaxlp._factor.plan import Plan
 from jaxlp._inputs import is_traced, on_host
 from jaxlp._lanes.chunks import aligned_empty
 from jaxlp._problem import Data
@@ -112,7 +113,7 @@ def shared_basis(
         return T.astype(dtype, copy=False)
 
     others = names[m:]
-    return SharedBasis(
+    arrays: dict[str, Any] = dict(  # noqa: C408
         by_rows=packed(by_rows),
         by_columns=packed(by_columns),
         leading=packed(by_rows[:n]),
@@ -121,4 +122,16 @@ def shared_basis(
         names=names.astype(np.int32),
         places=places.astype(np.int32),
         at_upper=basis[others] == np.where(others < n, AT_UPPER, AT_LOWER),
+    )
+    return SharedBasis(**arrays)
+
+
+def blank_basis(plan: Plan, dtype: np.dtype) -> SharedBasis:
+    """Arrays of the right shapes that take no memory, by which to find the basis tier's program."""
+    m, n = plan.rows, plan.columns
+    shapes = ((m, n), (n, m), (min(m, n), n), *[(m + n,)] * 4, (n,))
+    dtypes: tuple[Any, ...] = (*[dtype] * 5, np.int32, np.int32, bool)
+    return SharedBasis._make(
+        np.broadcast_to(np.zeros((), kind), shape)
+        for shape, kind in zip(shapes, dtypes, strict=True)
     )

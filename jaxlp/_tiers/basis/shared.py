@@ -13,8 +13,8 @@ from jaxlp._core.task import PENDING, UNTRIED, Outcome, SharedBasis, Task
 from jaxlp._lanes.loops import count_up, fused_count, rows_at, with_rows_at
 from jaxlp._lanes.ops import join, stored, take, update_where
 from jaxlp._lanes.reductions import anywhere, norm
+from jaxlp._lanes.target import on_accelerator
 from jaxlp._solution import Status
-from jaxlp._tiers.basis.costs import MOST_WIDE_EXCHANGES
 from jaxlp._tiers.basis.simplex import Basis, Simplex, Variables
 from jaxlp._tiers.basis.tableau import SharedTableau, Updates
 from jaxlp._tiers.basis.vertices import Found, found_by, judged, scaled_data, tolerances
@@ -145,7 +145,7 @@ def _walked(task: Task, shared: SharedBasis, room: int, data: tuple[Array, Array
         ), updates
 
     updates = tableau.no_updates(room)
-    if task.form.A.wide:
+    if on_accelerator():
         found = jax.vmap(lambda k: walk(k, updates)[0])(jnp.arange(task.lanes, dtype=jnp.uint32))
     else:
         real, count = jnp.zeros((task.lanes, len(names)), dtype), jnp.zeros(task.lanes, jnp.uint32)
@@ -165,7 +165,7 @@ def from_shared_basis(task: Task, shared: SharedBasis, room: int) -> Outcome:
     form, scales, precision, n = task.form, task.scales, task.precision, task.form.A.plan.columns
     unit = shared.units.astype(form.c.dtype)
     data = scaled_data(task, unit)
-    found = _walked(task, shared, min(room, MOST_WIDE_EXCHANGES) if form.A.wide else room, data)
+    found = _walked(task, shared, room, data)
     outcome, verdict = judged(task, found, unit, *data[1:])
 
     def claims(status: Status) -> Array:

@@ -16,7 +16,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlp._lanes.loops import entry_at, with_entry_at
-from jaxlp._lanes.ops import stored, take, tracing_wide
+from jaxlp._lanes.ops import stored, take
+from jaxlp._lanes.target import on_accelerator
 from jaxlp._solution import Status
 from jaxlp._tiers.basis.tableau import Pivot, Tableau
 
@@ -63,7 +64,7 @@ class Tolerances(NamedTuple):
 
 def peak(score: Array) -> tuple[Array, Array]:
     """Where nonnegative scores are largest, and whether that one is positive."""
-    if tracing_wide.get() or score.dtype != np.float64:
+    if on_accelerator() or score.dtype != np.float64:
         index = lax.argmax(score, 0, np.uint32)
         return index, entry_at(score, index) > 0
     # Such floats are ordered as their bits are, and an integer maximum vectorises.

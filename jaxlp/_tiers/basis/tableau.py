@@ -17,7 +17,8 @@ from jaxlp._lanes.loops import (
     with_entry_at,
     with_rows_at,
 )
-from jaxlp._lanes.ops import stored, tracing_wide
+from jaxlp._lanes.ops import stored
+from jaxlp._lanes.target import on_accelerator
 
 
 class Pivot(NamedTuple):
@@ -80,7 +81,7 @@ class SharedTableau(NamedTuple):
 
     def priced(self, costs: Array, basic_costs: Array) -> Array:
         """The reduced costs, with lanes. One lane reads only the rows that have a cost."""
-        if tracing_wide.get() or basic_costs.shape[1] > 1:
+        if on_accelerator() or basic_costs.shape[1] > 1:
             return costs - self.by_columns @ basic_costs
 
         def less_rows(costs: Array, weights: Array, rows: Array) -> Array:
@@ -136,7 +137,7 @@ def _updated(shared: Array, along: Array, across: Array, used: Array, index: Arr
 
 def _less(line: Array, lines: Array, weight_of: Callable[[Array], Array], count: Any) -> Array:
     """`line`, less a weighted sum of the first `count` of `lines`."""
-    if tracing_wide.get():
+    if on_accelerator():
         index = jnp.arange(len(lines), dtype=jnp.uint32)
         return line - jnp.where(index < count, jax.vmap(weight_of)(index), 0) @ lines
 
@@ -176,7 +177,7 @@ class OwnTableau(NamedTuple):
         def updated(old: Array, i: Array, weight: Array) -> Array:
             return jnp.where((i == pivot.leaving) | (n == pivot.entering), 0, old) - weight * row
 
-        if tracing_wide.get():
+        if on_accelerator():
             return jnp.where(pivot.happens, updated(state, m[:, None], column[:, None]), state)
 
         def update(i: Array, T: Array) -> Array:

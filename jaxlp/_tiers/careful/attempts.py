@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlp._core.progress import BROKEN
+from jaxlp._core.record import Stage
+from jaxlp._core.task import Pivoting
 from jaxlp._core.verify import Precision
-from jaxlp._factor.plan import Plan
 from jaxlp._lanes.ops import total
 from jaxlp._tiers.careful import findings
 from jaxlp._tiers.careful.findings import Check, Findings
@@ -23,6 +24,7 @@ from jaxlp._tiers.careful.findings import Check, Findings
 
 class Attempt(NamedTuple):
     wanted: Callable[[Findings], Any] | None
+    name: Any  # a `Stage`, for the log
     patience: Any  # the idle iterations that end it
     refinements: Any = 3  # the reviews after its first pass, in which to become sharp
     seeks_point: Any = False
@@ -36,6 +38,10 @@ class Attempt(NamedTuple):
     big_m: Any = False  # it starts with duals so large that it first seeks only feasibility
     damped: Any = True
     literal: Any = False  # it takes float32 data as exact
+
+    @property
+    def stage(self) -> Array:
+        return jnp.where(self.pivoted, -self.name, self.name)
 
     def rounding(self, precision: Precision) -> Any:
         """The relative error that it allows for in the data, beyond that of the arithmetic."""
@@ -58,16 +64,25 @@ def _may_have_ray(found: Findings) -> Array:
     return _undecided(found) & found.feasible & ~found.has_no_ray
 
 
-_GIVEN = Attempt(_undecided, patience=2, quits_early=True)
-_FRESH = Attempt(_undecided, patience=6, quits_early=True)
-_BIG_M = Attempt(lambda found: _undecided(found) & found.crawled, patience=6, big_m=True)
-_PHASE_ONE = Attempt(_lacks_point, patience=12, seeks_point=True)
-_RECESSION = Attempt(_may_have_ray, patience=12, seeks_ray=True)
+_GIVEN = Attempt(_undecided, Stage.RESUMED.value, patience=2, quits_early=True)
+_FRESH = Attempt(_undecided, Stage.LEAST_SQUARES_START.value, patience=6, quits_early=True)
+_BIG_M = Attempt(
+    lambda found: _undecided(found) & found.crawled, Stage.BIG_M.value, patience=6, big_m=True
+)
+_PHASE_ONE = Attempt(_lacks_point, Stage.PHASE_ONE.value, patience=12, seeks_point=True)
+_RECESSION = Attempt(_may_have_ray, Stage.RECESSION_CONE.value, patience=12, seeks_ray=True)
 _FROM_ORIGIN = Attempt(
-    _undecided, patience=8, refinements=60, from_origin=True, pivoted=True, damped=False
+    _undecided,
+    Stage.FROM_THE_ORIGIN.value,
+    patience=8,
+    refinements=60,
+    from_origin=True,
+    pivoted=True,
+    damped=False,
 )
 _LAST = Attempt(
     lambda found: ~found.passed,
+    Stage.SHORT_STEPS.value,
     patience=25,
     conservative=True,
     pivoted=True,
@@ -110,17 +125,17 @@ class Strategy:
 _CHECKS = (findings.note_answer, findings.note_farkas_ray)
 
 
-def _with_pivoted_too(plan: Plan, *attempts: Attempt) -> list[Attempt]:
-    return [attempt._replace(pivoted=True) for attempt in attempts] if plan.can_pivot else []
+def _with_pivoted_too(pivoting: Pivoting, *attempts: Attempt) -> list[Attempt]:
+    return [attempt._replace(pivoted=True) for attempt in attempts] if pivoting else []
 
 
-def strategy_to_optimum(plan: Plan, finishes: bool) -> Strategy:
+def strategy_to_optimum(pivoting: Pivoting, finishes: bool) -> Strategy:
     given, fresh, big_m, from_origin, last = (
         attempt._replace(finishes=finishes, refinements=attempt.refinements if finishes else 0)
         for attempt in (_GIVEN, _FRESH, _BIG_M, _FROM_ORIGIN, _LAST)
     )
     from_origin = from_origin._replace(capped=True)
-    if finishes and plan.pivoting_is_cheap:  # it is then worth making a passing answer sharp
+    if finishes and pivoting >= Pivoting.CHEAP:  # it is then worth making a passing answer sharp
         from_origin = from_origin._replace(wanted=lambda found: found.passed | _undecided(found))
     elif finishes:
         from_origin = from_origin._replace(refinements=_FRESH.refinements)
@@ -129,16 +144,16 @@ def strategy_to_optimum(plan: Plan, finishes: bool) -> Strategy:
         given,
         fresh,
         big_m,
-        *_with_pivoted_too(plan, big_m),
+        *_with_pivoted_too(pivoting, big_m),
         *auxiliary,
         from_origin,
-        *_with_pivoted_too(plan, *auxiliary),
+        *_with_pivoted_too(pivoting, *auxiliary),
         last,
     )
     return Strategy(attempts, (*_CHECKS, findings.note_improving_ray))
 
 
-def strategy_to_centre(plan: Plan) -> Strategy:
+def strategy_to_centre(pivoting: Pivoting) -> Strategy:
     """With no interior, the forced variables are found and pinned, and the rest are centred."""
     given, fresh, big_m, from_origin, last = (
         attempt._replace(refinements=0, damped=False)
@@ -146,13 +161,15 @@ def strategy_to_centre(plan: Plan) -> Strategy:
     )
     pinning = _PHASE_ONE._replace(wanted=_lacks_pins, finishes=True)
     pinned = fresh._replace(
-        wanted=lambda found: _undecided(found) & found.feasible, quits_early=False
+        wanted=lambda found: _undecided(found) & found.feasible,
+        name=Stage.PINNED.value,
+        quits_early=False,
     )
     attempts = (
-        *(given, fresh, big_m, *_with_pivoted_too(plan, big_m), pinning, pinned, _RECESSION),
-        *_with_pivoted_too(plan, pinning),
+        *(given, fresh, big_m, *_with_pivoted_too(pivoting, big_m), pinning, pinned, _RECESSION),
+        *_with_pivoted_too(pivoting, pinning),
         from_origin,
-        *_with_pivoted_too(plan, _RECESSION),
+        *_with_pivoted_too(pivoting, _RECESSION),
         last,
     )
     checks = (*_CHECKS, findings.note_any_ray, findings.note_forced_sides)
@@ -163,6 +180,7 @@ def strategy_unaided(finishes: bool) -> Strategy:
     """The paper's method from the user's own start is never restarted, and never damped."""
     only = Attempt(
         lambda found: ~found.passed,
+        Stage.RESUMED.value,
         BROKEN,
         _FRESH.refinements * finishes,
         finishes=finishes,

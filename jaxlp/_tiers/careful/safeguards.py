@@ -16,7 +16,13 @@ from jaxlp._core.goals import Goal
 from jaxlp._core.loop import Parts, State
 from jaxlp._core.methods import BarrierNewton, Method, barrier_newton_step, corrected_step
 from jaxlp._core.newton import Newton, Step
-from jaxlp._core.progress import BROKEN, noted, residuals_at, with_step_counted, with_strain
+from jaxlp._core.progress import (
+    BROKEN,
+    noted,
+    residuals_at,
+    with_regularisation_adjusted,
+    with_step_counted,
+)
 from jaxlp._core.record import recording
 from jaxlp._core.system import SOFT, System, gram_solver
 from jaxlp._core.task import Task
@@ -32,6 +38,7 @@ from jaxlp._core.weights import (
 )
 from jaxlp._factor.interface import Pivots
 from jaxlp._lanes.ops import update_where
+from jaxlp._lanes.target import on_accelerator
 from jaxlp._tiers.careful.attempts import Attempt
 from jaxlp._tiers.careful.findings import CRAWLING
 from jaxlp.steps import StepRule
@@ -83,13 +90,13 @@ def careful_parts(task: Task, form: Form, attempt: Attempt, target: Any, anywher
     rounding = attempt.rounding(precision)
 
     def regularised(state: State) -> Array:
-        return ~pivoted & (state.progress.strained | attempt.from_origin)
+        return ~pivoted & (state.progress.is_regularised | attempt.from_origin)
 
     def weights(state: State) -> Weights:
         plain = plain_weights(form, scales, state.point, state.residuals.gap)
         capped = with_proximal_cap(plain, form, unit, state.point, goal.product > 0)
         damped = attempt.damped & (state.residuals.errors[1] < _SEEMS_UNBOUNDED)
-        strength = jnp.where(regularised(state), 1 / state.progress.relief, 0)
+        strength = jnp.where(regularised(state), 1 / state.progress.weakening, 0)
         if precision.coarse:
             capped = with_rounded_costs(capped, form, scales, state.point, rounding)
         capped = with_stiffening(capped, unit, state.point, attempt.big_m * strength)
@@ -130,7 +137,11 @@ def careful_parts(task: Task, form: Form, attempt: Attempt, target: Any, anywher
                 rounding,
             )
         return Newton(
-            form, state.point, state.residuals, state.nit, System(solve, compact=not form.A.wide)
+            form,
+            state.point,
+            state.residuals,
+            state.nit,
+            System(solve, compact=not on_accelerator()),
         )
 
     def test(before: State, step: Step, after: State) -> State:
@@ -140,8 +151,10 @@ def careful_parts(task: Task, form: Form, attempt: Attempt, target: Any, anywher
         )
         lost |= after.running & attempt.quits_early & (progress.short_steps >= CRAWLING)
         progress = progress._replace(idle=jnp.where(lost, BROKEN, progress.idle))
-        progress = with_strain(progress, before, step, after, regularised(before), negligible)
-        progress = progress._replace(strained=progress.strained & attempt.damped)
+        progress = with_regularisation_adjusted(
+            progress, before, step, after, regularised(before), negligible
+        )
+        progress = progress._replace(is_regularised=progress.is_regularised & attempt.damped)
         going = (progress.merit > target) & (progress.idle < _IDLE_BEFORE_REVIEW)
         return after._replace(
             progress=progress, running=after.running & going & (after.nit < controls.max_iters)
@@ -153,5 +166,5 @@ def careful_parts(task: Task, form: Form, attempt: Attempt, target: Any, anywher
         _method(controls.method, attempt, goal, anywhere),
         controls.method.step_rule,
         partial(residuals_at, form=form, scales=scales, goal=goal),
-        recording(test, task.form),
+        recording(test, task.form, attempt.stage),
     )

@@ -25,10 +25,10 @@ from jaxlp._core.form import Form, Point
 from jaxlp._core.loop import State, iterate
 from jaxlp._core.progress import BROKEN, Progress, no_progress
 from jaxlp._core.reconcile import EXACT_RELAXATION, RELAXATION, reconciling_shift
-from jaxlp._core.record import Record, write_exact_step, write_point
+from jaxlp._core.record import Record, Stage, write_exact_step, write_point
 from jaxlp._core.start import centred_start, mehrotra_start
 from jaxlp._core.system import System, gram_solver
-from jaxlp._core.task import DEFERRED, PENDING, Outcome, Task
+from jaxlp._core.task import DEFERRED, PENDING, Outcome, Pivoting, Task
 from jaxlp._factor.interface import Pivots
 from jaxlp._lanes.ops import select, spread
 from jaxlp._lanes.packing import Packed, computed_if, packed
@@ -79,11 +79,11 @@ class CarefulTier:
     anywhere: bool  # iterates may leave the orthant
     keeps_last: bool  # the last iterate is the answer, and not the best
 
-    def solve(self, opening: Opening | None, record: Record | None) -> Outcome:
+    def solve(self, opening: Opening | None) -> Outcome:
         run = lax.while_loop(
             lambda state: (state.opened().status == PENDING).any(),
             self._round,
-            packed(self._first(opening, record)),
+            packed(self._first(opening)),
         ).opened()
         task, found = self.task, run.found
         partition = found.partition if found.pins is None else found.pins
@@ -99,7 +99,7 @@ class CarefulTier:
             record=run.record,
         )
 
-    def _first(self, opening: Opening | None, record: Record | None) -> _Run:
+    def _first(self, opening: Opening | None) -> _Run:
         task, form = self.task, self.task.form
         z, u = spread((jnp.zeros_like(form.c), jnp.zeros_like(form.b)), task.lanes)
         no, zero = jnp.zeros(task.lanes, bool), jnp.zeros(task.lanes, jnp.int32)
@@ -111,9 +111,8 @@ class CarefulTier:
         if partition is not None and has_basis is not None:
             finishing = has_basis & ~iterates & (task.controls.max_iters > 0)
             progress = progress._replace(partition=partition, idle=jnp.where(iterates, 0, BROKEN))
-        if opening is not None:
-            record = write_point(record, zero, ~no, form, point)
         starting = ~iterates & ~finishing
+        record = write_point(task.record, nit, ~starting, form, point, Stage.RESUMED)
         pins = z.astype(jnp.int8) if self.strategy.has_pins else None
         found = nothing_found(z, u, form.A.plan.columns, pins)
         return _Run(
@@ -226,7 +225,7 @@ class CarefulTier:
         return run._replace(
             point=point,
             progress=progress,
-            record=write_point(run.record, run.nit, starting, task.form, point),
+            record=write_point(run.record, run.nit, starting, task.form, point, attempt.stage),
             starting=run.starting & ~starting,
             b_shift=run.b_shift + jnp.where(starting & fit.dependent_rows, shift, 0),
         )
@@ -261,7 +260,9 @@ class CarefulTier:
             form=task.form.pinned(run.found.pins), b_shift=run.b_shift, graded=True
         )
         verdict, plan = task.goal.judge(standard, candidate, run.point), task.form.A.plan
-        if plan.pivoting_is_cheap and any(step.pivoted for step in strategy.attempts):
+        if task.choices.pivoting >= Pivoting.CHEAP and any(
+            step.pivoted for step in strategy.attempts
+        ):
             # The Gram factor takes an ill-conditioned basis for a tie.
             may_be_basis = (candidate.partition == 0).sum(axis=0) == plan.rows
             unsure = may_be_basis & ~candidate.independent & ~attempt.pivoted
@@ -293,7 +294,7 @@ class CarefulTier:
         status = status_of(
             found, attempt.finishes & ~exhausted, run.nit >= task.controls.max_iters, exhausted
         )
-        if task.form.A.plan.can_pivot and not task.pivots:
+        if task.choices.pivoting and not task.pivots:
             status = jnp.where(
                 (status == PENDING) & strategy.at(following).pivoted, DEFERRED, status
             )

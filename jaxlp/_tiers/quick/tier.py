@@ -26,8 +26,9 @@ from jaxlp._core.goals import Optimum
 from jaxlp._core.loop import Parts, State, iterate
 from jaxlp._core.methods import corrected_step
 from jaxlp._core.newton import Newton, Step
-from jaxlp._core.progress import no_progress, noted, residuals_at, with_strain
+from jaxlp._core.progress import no_progress, noted, residuals_at, with_regularisation_adjusted
 from jaxlp._core.reconcile import EXACT_RELAXATION, RELAXATION, reconciling_shift
+from jaxlp._core.record import Stage, recording, write_exact_step, write_point
 from jaxlp._core.start import mehrotra_start
 from jaxlp._core.system import (
     ITERATING,
@@ -41,7 +42,6 @@ from jaxlp._core.system import (
 from jaxlp._core.task import PENDING, RESUMABLE, Answer, Outcome, Task
 from jaxlp._core.verify import Verdict
 from jaxlp._core.weights import plain_weights, rounded_rows, with_proximal_cap, with_regularisation
-from jaxlp._factor.cholesky import LANEWISE_ORDER
 from jaxlp._factor.interface import Pivots
 from jaxlp._lanes.ops import select, spread, update_where
 from jaxlp._solution import Status
@@ -57,8 +57,6 @@ _STALLED = 0.9  # of the gap
 _NEAR = 1e-2
 # A partition that needs more exchanges than this is left to the careful tier.
 _MOST_EXCHANGES = 5
-# From so many rows on, a dense basis needs a pass of refinement too.
-_ROWS_FOR_TWO_PASSES = 100
 # A residual that no longer shows whether the factor is accurate.
 _NEGLIGIBLE = 1e-11
 # Float32 follows the central path down to this mean product, in units.
@@ -71,7 +69,6 @@ _Arrival = Callable[[State, State], tuple[Array, Array]]
 class _Ending(NamedTuple):
     state: State
     near: Array
-    sure: Array
 
 
 def _run(
@@ -86,13 +83,10 @@ def _run(
     regularises, augmented = limits.bits == 64, form.A.augmented(task.lanes) is not None
 
     def weights(state: State) -> Array:
-        found, (*_, strained, relief) = (
-            plain_weights(form, scales, state.point, state.residuals.gap),
-            state.progress,
-        )
+        found = plain_weights(form, scales, state.point, state.residuals.gap)
         if regularises:
             found = with_regularisation(
-                found, scales, state.point, jnp.where(strained, 1 / relief, 0)
+                found, scales, state.point, state.progress.is_regularised / state.progress.weakening
             )
         if not task.bounds.nonnegative:
             return with_proximal_cap(
@@ -116,8 +110,10 @@ def _run(
         progress = noted(form, before, after, limits.eps)
         if regularises:
             # In W a missed dual step is rounding error too, and no sign of too strong a cap.
-            relievable = before.progress.strained & (not augmented)
-            progress = with_strain(progress, before, step, after, relievable, _NEGLIGIBLE)
+            may_weaken = before.progress.is_regularised & (not augmented)
+            progress = with_regularisation_adjusted(
+                progress, before, step, after, may_weaken, _NEGLIGIBLE
+            )
         # A step that leaves the gap has met the limit of the precision, and indicates nothing.
         stalled = after.residuals.gap > _STALLED * before.residuals.gap
         partition = jnp.where(stalled, before.progress.partition, progress.partition)
@@ -127,15 +123,19 @@ def _run(
         idle = (progress.idle >= _PATIENCE) & (stalled | isinstance(goal, Optimum))
         lost = idle | goal.seems_out_of_reach(form, scales, after.point)
         running = after.running & ~(arrived | lost | (after.nit >= most))
-        return after._replace(running=running, notes=jnp.where(after.running, sure, before.notes))
+        is_sure = jnp.where(after.running, sure, before.progress.is_sure)
+        return after._replace(running=running, progress=after.progress._replace(is_sure=is_sure))
 
     method = partial(corrected_step, final=goal.product, conservative=False)
     nit = jnp.zeros(task.lanes, jnp.int32) + spent
-    first = State(
-        start, residuals(start), nit, running & (nit < most), no_progress(start), nit >= 0
+    stage = Stage.QUICK if regularises else Stage.QUICK_IN_FLOAT32
+    record = write_point(task.record, nit, running, form, start, stage)
+    first = State(start, residuals(start), nit, running & (nit < most), no_progress(start), record)
+    parts = Parts(
+        weights, factor, method, steps.adaptive(), residuals, recording(test, form, stage)
     )
-    last = iterate(Parts(weights, factor, method, steps.adaptive(), residuals, test), first)
-    return _Ending(last, last.progress.merit <= _NEAR, last.notes)
+    last = iterate(parts, first)
+    return _Ending(last, last.progress.merit <= _NEAR)
 
 
 def _projector(task: Task, partition: Array, relaxation: float, exact: bool) -> Solve:
@@ -161,18 +161,12 @@ def _exact_step(task: Task, pair: tuple[Array, Array], partition: Array, near: A
     """In the `near` lanes, each round may also exchange one variable."""
     form, scales, precision = task.form, task.scales, task.precision
 
-    plan = form.A.plan
-    passes = (
-        1
-        if plan.is_network
-        or (plan.suits_float32 and min(plan.rows, plan.columns) < _ROWS_FOR_TWO_PASSES)
-        else 2
-    )
-
     def another_round(state: tuple[Candidate, Array, int]) -> tuple[Candidate, Array, int]:
         old, wanted, rounds = state
         solve = _projector(task, old.partition, EXACT_RELAXATION * precision.coarse, True)
-        new = project(form, scales, System(solve), (old.z, old.u), old.partition, passes)
+        new = project(
+            form, scales, System(solve), (old.z, old.u), old.partition, task.choices.exact_passes
+        )
         new = select(wanted, new, old)
         fault = worst_fault(form, scales, precision, new)
 
@@ -205,28 +199,30 @@ def _outcome(
     answer = Answer(z, u, verdict.v, verdict.cost, residuals, candidate.independent)
     linearisation = task.goal.linearisation(task.form, scales, verdict.partition, point)
     status = status.astype(jnp.int32)
-    return Outcome(status, state.nit + (proved & exact), answer, linearisation)
+    record = write_exact_step(state.record, state.nit, proved & exact, task.form, candidate)
+    return Outcome(status, state.nit + (proved & exact), answer, linearisation, record=record)
 
 
 def _cold_start(task: Task) -> Point:
-    """Mehrotra's start costs a factor, which all but small problems and networks win back."""
-    plan = task.form.A.plan
-    if plan.is_network or min(plan.rows, plan.columns) <= LANEWISE_ORDER:
+    if not task.choices.fits_start:
         return cold_start(task)
     fit = _least_squares_point(task, relaxation=0)
-    return mehrotra_start(task.form, task.scales, fit.z, fit.u, generous=False)
+    start = mehrotra_start(task.form, task.scales, fit.z, fit.u, generous=False)
+    return task.goal.started(task.form, start)
 
 
 def find_vertex(task: Task) -> Outcome:
     """Iterates, in float32 where that will do, until a basis is named. Then the exact step."""
     rough, running = (
-        (task.astype(jnp.float32) if task.form.A.plan.suits_float32 else task),
+        (task.astype(jnp.float32) if task.choices.iterates_in_float32 else task),
         task.status == PENDING,
     )
 
     def named_from(start: Point, running: Array) -> tuple[_Ending, tuple[Array, Array], Array]:
         ending = _run(rough, rough.form, start, running, partial(basis_is_named, rough.form))
-        partition = completed_basis(rough.form, rough.scales, ending.state, ~ending.sure)
+        partition = completed_basis(
+            rough.form, rough.scales, ending.state, ~ending.state.progress.is_sure
+        )
         return ending, ending.state.point[:2], partition
 
     if task.controls.init is None:
@@ -254,14 +250,8 @@ def find_vertex(task: Task) -> Outcome:
     return with_farkas_ray(task, outcome, candidate.u, diverged)
 
 
-def _approaches_in_float32(form: Form) -> bool:
-    """A second loop repays its compilation on all but small networks."""
-    plan, is_float64 = form.A.plan, form.c.dtype == jnp.float64
-    return is_float64 and plan.is_network and not plan.tilings(form.A.wide, shared=True)[0].is_small
-
-
-def _approached(task: Task) -> tuple[Point, Array]:
-    """A point near the central one, by iterations in float32; and their number."""
+def _approached(task: Task) -> State:
+    """A point near the central one, by iterations in float32."""
     rough = task.astype(jnp.float32)
     scales = rough.scales
 
@@ -276,7 +266,7 @@ def _approached(task: Task) -> tuple[Point, Array]:
     z = jnp.where(form.fixed, form.clip(point.z), point.z)
     if not form.two_sided:
         z = jnp.where(form.sides[0].present, form.sides[0].bound + point.gaps[0], z)
-    return point._replace(z=z), state.nit
+    return state._replace(point=point._replace(z=z))
 
 
 def find_centre(task: Task) -> Outcome:
@@ -288,19 +278,14 @@ def find_centre(task: Task) -> Outcome:
             b_shift=reconciling_shift(form, task.scales, task.precision, z)
         )
         form = form.shifted(standard.b_shift)
-
-    def cold() -> Point:
-        if form.A.plan.suits_float32:
-            return cold_start(task)
-        return task.goal.started(form, _cold_start(task))
-
     nit: Any = 0
     if task.controls.init is not None:
-        start = warm_start(task, earlier_solution(task), cold)
-    elif _approaches_in_float32(form):
-        start, nit = _approached(task)
+        start = warm_start(task, earlier_solution(task), partial(_cold_start, task))
+    elif task.choices.iterates_in_float32:
+        near = _approached(task)
+        start, nit, task = near.point, near.nit, dataclasses.replace(task, record=near.record)
     else:
-        start = cold()
+        start = _cold_start(task)
 
     def arrival(_: State, after: State) -> tuple[Array, Array]:
         arrived = after.progress.merit <= task.precision.tol

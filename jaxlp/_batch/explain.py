@@ -1,0 +1,180 @@
+"""`explain`: the route of a solve, in a user's words."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlp._batch.batch import Settings, checked_settings
+from jaxlp._batch.devices import laid_out
+from jaxlp._core.task import Pivoting
+from jaxlp._factor.costs import LANEWISE_ORDER, Machine, dense_method
+from jaxlp._factor.plan import DENSE_SHARE, Plan
+from jaxlp._inputs import is_traced, known_value
+from jaxlp._lanes import disk
+from jaxlp._lanes.placement import placement_of
+from jaxlp._lanes.route import Call, Route, route_of
+from jaxlp._lanes.target import target_of
+from jaxlp._problem import LP, Data, leading_axes, require_lp
+from jaxlp._solve.options import Job, obstacle_to_sharing, prepare
+from jaxlp._sparse import Sparse
+from jaxlp._tiers.basis.costs import tableau_bytes
+from jaxlp._tiers.kernel import SolveKernel
+
+
+def explain(lp: LP, **options: Any) -> str:
+    """How `solve_batch(lp, **options)` would solve it. Nothing is compiled or solved.
+
+    Args:
+        lp: one problem or a batch.
+        **options: as for `solve_batch`.
+
+    Returns:
+        A line each for the size, the device, the sparsity, the factor, the precision, the tiers,
+        the tiles, the memory, the shared basis and the cache. The text is for people to read.
+    """
+    require_lp(lp)
+    settings = checked_settings(**options)
+    job = prepare(lp, settings.options, batched=True, share_basis=settings.share_basis)
+    return explain_job(job, settings)
+
+
+def explain_job(job: Job, settings: Settings) -> str:
+    job, axes, batch = laid_out(job)
+    leaves, tree = jax.tree.flatten(job.operands)
+    kernel, data, total = job.kernel, job.operands.data, math.prod(batch)
+    devices = _devices(leaves, axes, settings)
+    is_eager = len(devices) == 1 and not is_traced(leaves)
+    route = route_of(Call(kernel, tree, axes), target_of(devices[0]), eager=is_eager)
+    widths = {
+        tier.name: min(
+            (tier.tiling.most if is_eager else tier.tiling.lanes(total)) if batch else 1,
+            settings.schedule.chunk_size or 2**31,
+        )
+        for tier in reversed(route.tiers)
+    }
+    lanes = widths.get("quick") or widths["careful"]
+    machine = Machine.of(lanes, route.target)
+    each = kernel.plan.bytes_needed(kernel.dtype.itemsize, machine)
+    tiles = ", ".join(f"{count} in the {name} tier" for name, count in reversed(widths.items()))
+    lines = {
+        "size": _size(kernel.plan, data, batch),
+        "device": ", ".join(map(str, devices))
+        + ", as an accelerator" * route.target.is_accelerator,
+        "sparsity": _sparsity(kernel.plan, data),
+        "factor": _factor(kernel, machine),
+        "precision": _precision(job),
+        "tiers": ", then ".join(_tiers(route, job, bool(batch))),
+        "tiles": f"instances solved at once: {tiles}",
+        "memory": f"about {_bytes(each)} for an instance, and {_bytes(each * lanes)} for a tile",
+        "shared basis": _sharing(job, settings, bool(batch), is_eager),
+        "cache": str(disk.folder() or "off") if is_eager else "not used, since this call is jitted",
+    }
+    return "\n".join(f"{name + ':':<14}{text}" for name, text in lines.items())
+
+
+def _devices(leaves: list[Any], axes: Any, settings: Settings) -> list[jax.Device]:
+    if settings.mesh is not None:
+        return list(settings.mesh.devices.flat)
+    arrays = [None if is_traced(leaf) else leaf for leaf in leaves]
+    if (placement := placement_of(arrays, axes)) is not None:
+        return [placement.device]
+    spread = {d for a in arrays if isinstance(a, jax.Array) for d in a.sharding.device_set}
+    return sorted(spread, key=lambda device: device.id)
+
+
+def _bytes(count: int) -> str:
+    power = min(max(count.bit_length() - 1, 10) // 10, 3)
+    return f"{count / 1024**power:,.1f} {'KMG'[power - 1]}iB"
+
+
+def _size(plan: Plan, data: Data, batch: tuple[int, ...]) -> str:
+    size = (
+        f"{plan.rows}×{plan.columns}: {plan.columns} variables, {plan.equalities} equalities and "
+        f"{plan.inequalities} inequalities"
+    )
+    varying = ", ".join(leading_axes(data)) or "init"
+    return f"{size}; {math.prod(batch):,} instances, which differ in {varying}" if batch else size
+
+
+def _sparsity(plan: Plan, data: Data) -> str:
+    entries = plan.rows * plan.columns
+    if plan.pattern is not None:
+        return f"used: {plan.entries:,} nonzeros, which is {plan.entries / entries:.1%}"
+    if min(plan.rows, plan.columns) <= LANEWISE_ORDER:
+        return f"not used, since a matrix of up to {LANEWISE_ORDER} rows or columns is faster dense"
+    nonzeros = 0
+    for block in (block for block in (data.A_eq, data.A_ub) if block is not None):
+        if isinstance(block, Sparse):
+            nonzeros += len(block.pattern)
+        elif (dense := known_value(block)) is None:
+            return "not used, since the matrix is traced; pass a BCOO with concrete indices"
+        else:
+            nonzeros += int(np.count_nonzero(dense.any(axis=tuple(range(dense.ndim - 2)))))
+    share = f"{nonzeros / entries:.1%} of the entries are nonzero"
+    if nonzeros > DENSE_SHARE * entries or not nonzeros:
+        return f"not used, since {share}, and it pays only up to {DENSE_SHARE:.0%}"
+    return f"not used, though only {share}, since a dense array was given; pass a BCOO"
+
+
+def _factor(kernel: SolveKernel, machine: Machine) -> str:
+    plan = kernel.plan
+    if kernel.has_quick_tier and (augmented := plan.augmented(machine)):
+        return (
+            f"sparse LDLᵀ of the augmented system, of order {augmented.size}, "
+            f"with {augmented.ordering.fill:,} entries"
+        )
+    ordering = plan.gram_ordering(machine)
+    order, tail = len(ordering.pivots) + len(ordering.tail), len(ordering.tail)
+    matrix = f"the Gram matrix {'AᵀDA' if plan.by_columns else 'ADAᵀ'}, of order {order}"
+    method = dense_method(tail, machine).value
+    if tail == order:
+        return f"dense Cholesky of {matrix}, {method}"
+    dense_part = f"; its last {tail} rows are dense, and factored {method}" if tail else ""
+    return f"sparse Cholesky of {matrix}, with {ordering.fill:,} entries{dense_part}"
+
+
+def _precision(job: Job) -> str:
+    kernel, tol = job.kernel, known_value(job.operands.controls.tol)
+    working = f"computed in {kernel.dtype}"
+    if kernel.has_quick_tier and kernel.choices.iterates_in_float32 and kernel.dtype != np.float32:
+        working += ", after first iterations in float32"
+    return f"{working}; results in {kernel.result_dtype}" + (
+        "" if tol is None else f"; tol {tol:.3g}"
+    )
+
+
+def _tiers(route: Route, job: Job, is_batch: bool) -> Iterator[str]:
+    kernel = job.kernel
+    if is_batch and job.share_basis is not False:
+        yield "basis (if one is shared)"
+    for name in dict.fromkeys(tier.name for tier in route.tiers):
+        if name == "careful" and not kernel.has_quick_tier:
+            yield "careful alone, since the quick tier serves only the default method"
+        elif name == "careful" and kernel.choices.pivoting is Pivoting.NONE:
+            yield "careful (without its pivoted factor, at this size)"
+        elif name == "quick" and not kernel.has_careful_tier:
+            yield "quick (what it leaves ends UNPROVED)"
+        else:
+            yield "the crossover to a vertex" if name == "crossover" else name
+
+
+def _sharing(job: Job, settings: Settings, is_batch: bool, is_eager: bool) -> str:
+    limit, tableaux = settings.options.memory_budget(), _bytes(tableau_bytes(job.kernel.plan))
+    if job.operands.controls.shared is not None:
+        return f"yes, that of init; its tableaux take {tableaux}"
+    if settings.share_basis is False:
+        return "no, since share_basis=False"
+    if obstacle := obstacle_to_sharing(job.operands.data, job.kernel, limit):
+        return f"no, since {obstacle}"
+    if not is_batch:
+        return "no, since there is only one problem"
+    if not is_eager:
+        return "no, since under jit or on several devices that needs an init with a basis"
+    if settings.share_basis:
+        return f"yes, that of a sample; its tableaux take {tableaux}"
+    return f"if a sample shows that it repays its work and its compilation; its tableaux take {tableaux}"

@@ -1,0 +1,70 @@
+"""`precompile`: every program that a shape of problem may need, ahead of its first solve."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlp._batch.batch import Settings, checked_settings, solve_with
+from jaxlp._derivatives.rule import DIFFERENTIABLE
+from jaxlp._derivatives.tangents import COTANGENT_GROUPS
+from jaxlp._inputs import is_traced
+from jaxlp._problem import LP, Data, leading_axes, require_lp
+from jaxlp._solve.options import prepare
+from jaxlp._solve.solve import in_precision, run_job
+
+
+def precompile(lp: LP, gradients: bool | str | Sequence[str] = False, **options: Any) -> None:
+    """Compiles, at full speed, every program that an eager `solve_batch(lp, **options)` may need.
+
+    After it, no such call on a problem of this shape compiles, whatever the batch size and
+    whichever tier an instance needs. The programs stay loaded, and go to the cache on disk for
+    other processes. Nothing is solved.
+
+    Args:
+        lp: a problem like those to come: with batch axes on the same arrays, and with the same
+            dtypes, sparsity pattern and kinds of bound.
+        gradients: also compile the reverse-mode derivatives. True is for the arrays that have batch
+            axes, each alone and all together, or for `c` if none has. Names, such as
+            `["c", "A_ub"]`, are for just those arrays together.
+        **options: as for `solve_batch`.
+    """
+    require_lp(lp)
+    if is_traced((lp, options)):
+        raise ValueError("precompile was called under jit, vmap or grad; expected concrete arrays")
+    settings = checked_settings(**options).scheduled(only_compiles=True)
+    differentiated = _differentiated(lp, gradients)
+    solve_with(lp, settings)
+    if not lp.batch_shape:  # `solve` does not look for a sparse pattern, so its programs may differ
+        job = prepare(lp, settings.options)
+        in_precision(functools.partial(run_job, schedule=settings.schedule), job)
+    for names in differentiated:
+        _precompile_gradients(lp, names, settings)
+
+
+def _differentiated(lp: LP, gradients: Any) -> list[tuple[str, ...]]:
+    if isinstance(gradients, bool | np.bool_):
+        varying = tuple(leading_axes(lp._data)) or ("c",)
+        return [*dict.fromkeys([varying, *zip(varying, strict=True)])] if gradients else []
+    present = [name for name in Data._fields if getattr(lp._data, name) is not None]
+    names = (gradients,) if isinstance(gradients, str) else gradients
+    if not isinstance(names, Sequence) or not all(name in present for name in names):
+        raise ValueError(
+            f"gradients is {gradients!r}; expected True, False, or some of {', '.join(present)}"
+        )
+    return [tuple(names)] if names else []
+
+
+def _precompile_gradients(lp: LP, names: tuple[str, ...], settings: Settings) -> None:
+    for group in COTANGENT_GROUPS:
+
+        def fields(arrays: dict[str, Any], group: tuple[int, ...] = group) -> list[Any]:
+            solution = solve_with(lp.replace(**arrays), settings)
+            return [getattr(solution, DIFFERENTIABLE[k]) for k in group]
+
+        values, pullback = jax.vjp(fields, {name: getattr(lp._data, name) for name in names})
+        pullback(values)

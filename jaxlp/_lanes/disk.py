@@ -1,0 +1,144 @@
+"""The cache of compiled programs on disk.
+
+An entry is a checksum and then JAX's serialised executable. It is written under another name and
+renamed, so no process reads half of one. Whatever goes wrong here costs a compilation and no more.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+import functools
+import hashlib
+import os
+import stat
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.stages import Compiled
+
+from jaxlp._lanes.fingerprint import UnnameableError, fingerprint
+from jaxlp._lanes.program import Effort, Program, arguments_of, running
+
+MOST_BYTES = 256 * 2**20
+# Entries, those that a killed process left unfinished, and those of the command's earlier cache.
+_OWN_FILES = ("*.jaxlp", "*.jaxlp-part", "jit_*-cache")
+_CHECKSUM_BYTES = 32
+
+_is_wanted = contextvars.ContextVar("cache_is_wanted", default=True)
+
+
+@contextlib.contextmanager
+def used(wanted: bool) -> Iterator[None]:
+    setting = _is_wanted.set(wanted)
+    try:
+        yield
+    finally:
+        _is_wanted.reset(setting)
+
+
+def _is_private(status: os.stat_result) -> bool:
+    """An entry is code that will be run, so no one but this user and root may have written it."""
+    if not hasattr(os, "geteuid"):  # on Windows, these bits say nothing
+        return True
+    return status.st_uid in (0, os.geteuid()) and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def folder() -> Path | None:
+    """None if the cache is switched off, or cannot be trusted."""
+    chosen = os.environ.get("JAXLP_CACHE")
+    if not _is_wanted.get() or (chosen is not None and chosen.lower() in ("", "0", "off")):
+        return None
+    try:
+        path = Path(
+            chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxlp")
+        ).expanduser()
+        return path if not path.exists() or (path.is_dir() and _is_private(path.stat())) else None
+    except (OSError, RuntimeError):
+        return None
+
+
+def _entry(folder: Path, name: str, effort: Effort) -> Path:
+    return folder / f"{name}-{effort.name.lower()}.jaxlp"
+
+
+def _checksum(entry: Path, payload: bytes) -> bytes:
+    """With the name, so that one entry copied over another counts as damaged."""
+    return hashlib.sha256(entry.name.encode() + payload).digest()
+
+
+def best_effort(folder: Path, program: Program) -> Effort | None:
+    try:
+        name = fingerprint(program)
+        return max((e for e in program.efforts() if _entry(folder, name, e).exists()), default=None)
+    except (UnnameableError, OSError):
+        return None
+
+
+@functools.cache
+def _prepare_lapack() -> None:
+    """JAX looks up LAPACK when it first lowers a call of it. Until then, a loaded program crashes."""
+    square = jax.ShapeDtypeStruct((2, 2), np.float32)
+    jax.jit(jax.lax.linalg.cholesky).trace(square).lower(lowering_platforms=("cpu",))
+
+
+def load(folder: Path, program: Program, effort: Effort) -> Compiled | None:
+    try:
+        entry = _entry(folder, fingerprint(program), effort)
+        with entry.open("rb") as file:
+            if not _is_private(os.fstat(file.fileno())):
+                return None
+            checksum, payload = file.read(_CHECKSUM_BYTES), file.read()
+        if checksum != _checksum(entry, payload):
+            return None
+        with contextlib.suppress(OSError):
+            os.utime(entry)  # which marks it as recently used
+        if b"lapack" in payload:
+            _prepare_lapack()
+        arguments = jax.tree.structure((tuple(arguments_of(program)), {}))
+        results = jax.tree.structure(list(program.tile.shapes))
+        with running():
+            return serialize_executable.deserialize_and_load(
+                payload,
+                arguments,
+                results,
+                backend=program.device.client,
+                execution_devices=[program.device],
+            )
+    except Exception:  # JAX does not say what it may raise
+        return None
+
+
+def store(folder: Path, program: Program, effort: Effort, executable: Compiled) -> None:
+    with contextlib.suppress(Exception):  # not every back end can serialise
+        name = fingerprint(program)
+        entry, payload = _entry(folder, name, effort), serialize_executable.serialize(executable)[0]
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        descriptor, part = tempfile.mkstemp(".jaxlp-part", dir=folder)
+        try:
+            with open(descriptor, "wb") as file:
+                file.write(_checksum(entry, payload) + payload)
+            # The folder's own mode says who may read it.
+            os.chmod(part, 0o644)
+            os.replace(part, entry)
+        finally:
+            Path(part).unlink(missing_ok=True)
+        for worse in filter(effort.__gt__, Effort):
+            _entry(folder, name, worse).unlink(missing_ok=True)
+        _trim(folder)
+
+
+def _trim(folder: Path) -> None:
+    """Drops the entries that were least recently used."""
+    entries, room = [], MOST_BYTES
+    for path in (path for pattern in _OWN_FILES for path in folder.glob(pattern)):
+        with contextlib.suppress(FileNotFoundError):  # another process is trimming too
+            entries.append((path.stat(), path))
+    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+        room -= status.st_size
+        if room < 0:
+            path.unlink(missing_ok=True)

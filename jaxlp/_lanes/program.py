@@ -1,0 +1,173 @@
+"""A program that runs outside `jit`, and how it is compiled.
+
+It takes the number of its instances as an argument, so it serves any batch size. It holds no number
+of the user's, so it is a function of the record `Program` alone, and can be found without tracing.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import enum
+import functools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+import numpy as np
+from jax import Array
+from jax.stages import Compiled
+
+from jaxlp._lanes.axes import own_settings
+from jaxlp._lanes.cores import usable_cores
+from jaxlp._lanes.regions import in_regions
+from jaxlp._lanes.route import Tiling
+from jaxlp._lanes.target import Target, made_for
+from jaxlp._lanes.tiers import in_tiles
+
+# An instance takes so many times longer alone than in a tile that vectorises.
+_ALONE_SLOWDOWN = 4
+
+
+class Effort(enum.IntEnum):
+    """How hard XLA optimises."""
+
+    DRAFT = 0
+    PLAIN = 1
+    FULL = 2
+
+
+# On jaxlib 0.10 the older emitters compile in half the time. Later versions lack them.
+_OLD_EMITTERS = (
+    {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
+)
+OPTIONS: dict[Effort, dict[str, Any]] = {
+    Effort.DRAFT: {"xla_backend_optimization_level": 0, **_OLD_EMITTERS},
+    Effort.PLAIN: {"xla_backend_optimization_level": 1, **_OLD_EMITTERS},
+    Effort.FULL: {},
+}
+# The cores are shared out by chunks, so XLA's own threads would only compete for them.
+_ONE_THREAD = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
+
+class TileFunction(NamedTuple):
+    """A function of one tile, whose operands have the instances first unless they are shared."""
+
+    function: Any  # an `OnTile` or the like, which compares by value
+    shapes: tuple[jax.ShapeDtypeStruct, ...]  # of one instance's results
+    summed: tuple[bool, ...]  # the results that are added up over the batch
+    dtype: np.dtype
+    tiling: Tiling
+    target: Target
+    is_rare: bool = False
+
+    def __hash__(self) -> int:
+        return hash(self.function)  # the rest mostly follows from it
+
+
+class Operand(NamedTuple):
+    shape: tuple[int, ...]  # of one instance
+    dtype: np.dtype
+    varies: bool
+
+
+class Program(NamedTuple):
+    """(count, *operands) ↦ results, for the first `count` of `capacity` instances."""
+
+    tile: TileFunction
+    operands: tuple[Operand, ...]
+    lanes: int
+    capacity: int
+    device: jax.Device
+
+    @property
+    def is_batch(self) -> bool:
+        return any(operand.varies for operand in self.operands)
+
+    def seconds(self, count: int) -> float:
+        """A rough time for so many instances, once it is fully optimised."""
+        tiling = self.tile.tiling
+        slowdown = _ALONE_SLOWDOWN if self.lanes == 1 < tiling.fewest else 1
+        return -(-count // self.lanes) * self.lanes * tiling.seconds * slowdown
+
+    def efforts(self) -> tuple[Effort, ...]:
+        if self.tile.target.is_accelerator or _user_sets_the_level():
+            return (Effort.FULL,)
+        # The narrow tiles of a rare tier gain nothing from the last level.
+        return (Effort.DRAFT, Effort.PLAIN) if self.tile.is_rare else tuple(Effort)
+
+
+def _user_sets_the_level() -> bool:
+    return "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", "")
+
+
+def _chunk(count: Array, *arrays: Array, program: Program, effort: Effort) -> list[Array]:
+    tile, axes = program.tile, [(0,) * operand.varies for operand in program.operands]
+    gathers = effort is Effort.FULL and tile.tiling.is_small
+    function = in_regions(tile.function) if gathers else tile.function
+    with own_settings(tile.dtype, *(a.dtype for a in arrays), *(s.dtype for s in tile.shapes)):
+        results = in_tiles(function, arrays, axes, tile.shapes, program.lanes, count)
+        if not program.is_batch:
+            return [result[0] for result in results]
+        real = jnp.arange(program.capacity) < count
+        return [
+            jnp.where(real, result.T, 0).T.sum(axis=0) if summed else result
+            for result, summed in zip(results, tile.summed, strict=True)
+        ]
+
+
+def arguments_of(program: Program) -> list[jax.ShapeDtypeStruct]:
+    return [
+        jax.ShapeDtypeStruct((), np.int32),
+        *(
+            jax.ShapeDtypeStruct((program.capacity,) * varies + shape, dtype)
+            for shape, dtype, varies in program.operands
+        ),
+    ]
+
+
+def compiled(program: Program, effort: Effort) -> Compiled:
+    options = {}
+    if not program.tile.target.is_accelerator:
+        options = OPTIONS[effort] | (
+            _ONE_THREAD if program.is_batch or effort is Effort.DRAFT else {}
+        )
+        if usable_cores() == 1:  # compiling in parts would only add work
+            options["xla_cpu_parallel_codegen_split_count"] = 1
+    with running(), jax.default_device(program.device), made_for(program.tile.target):
+        function = jax.jit(functools.partial(_chunk, program=program, effort=effort))
+        return function.lower(*arguments_of(program)).compile(options)
+
+
+@contextlib.contextmanager
+def running() -> Iterator[None]:
+    """The operands have their final types already, and their transfers are meant.
+
+    What one tier leaves to the next may hold a NaN, which the user never sees.
+    """
+    with (
+        jax.enable_x64(True),
+        jax.disable_jit(False),
+        jax.transfer_guard("allow"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield
+
+
+@functools.lru_cache(maxsize=16)
+def _kept_jit(function: Callable[..., Any], layout: Any, **static: Any) -> Callable[..., Any]:
+    return jax.jit(functools.partial(function, **static))
+
+
+def jitted(function: Callable[..., Any], arrays: Sequence[Array], **static: Any) -> Any:
+    """For what no `Program` can run, such as a sharded batch. Only a few are kept, each for one
+    layout of its arguments, since JAX frees a jitted function's programs only with the function.
+    """
+    layout = tuple((array.shape, array.dtype) for array in arrays)
+    return _kept_jit(function, layout, **static)(*arrays)
