@@ -16,6 +16,7 @@ from jaxlp._sparse import Pattern, Sparse
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
 
 
 class _NotNumbersError(ValueError, TypeError):
@@ -23,11 +24,14 @@ class _NotNumbersError(ValueError, TypeError):
 
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    kinds = set(map(type, jax.tree.leaves(tree)))
+    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def is_readable(array: Any) -> bool:
     """Whether the values can be inspected on this host now."""
+    if type(array) is np.ndarray:
+        return True
     if isinstance(array, jax.core.Tracer):
         return False
     return not isinstance(array, jax.Array) or array.is_fully_addressable
@@ -35,7 +39,10 @@ def is_readable(array: Any) -> bool:
 
 def on_host(array: Any) -> np.ndarray:
     """An explicit transfer, which `jax.transfer_guard` allows."""
-    return np.asarray(jax.device_get(array) if isinstance(array, jax.Array) else array)
+    if type(array) is np.ndarray or not isinstance(array, jax.Array):
+        return np.asarray(array)
+    with jax.transfer_guard_device_to_host("allow"):
+        return np.asarray(array)
 
 
 def concrete(array: Any) -> Any:
@@ -59,8 +66,15 @@ def with_own_constants(function: Callable[P, R]) -> Callable[P, R]:
     return allowed
 
 
+def _is_plain(value: Any) -> bool:
+    """Most arguments are such arrays, which need none of the slower checks."""
+    return type(value) is np.ndarray and value.dtype in _FLOATS
+
+
 def declared_float(value: Any) -> np.dtype | None:
     """The precision that a value asks for. Python numbers and integers ask for none."""
+    if _is_plain(value):
+        return value.dtype
     if isinstance(value, list | tuple):
         declared = [declared_float(leaf) for leaf in value if not isinstance(leaf, int | float)]
         return max((d for d in declared if d is not None), key=lambda d: d.itemsize, default=None)
@@ -95,6 +109,10 @@ def batch_indexer(owner: str, batch: tuple[int, ...], index: Any) -> Callable[[A
 
 def as_array(name: str, value: Any, fallback: np.dtype) -> Any:
     """A floating array. NumPy data stays NumPy, so that float64 survives with x64 off."""
+    if _is_plain(value):
+        return value
+    if type(value) in (float, int):
+        return np.array(value, fallback)
     if scipy.sparse.issparse(value):
         value = value.toarray()
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
@@ -123,7 +141,7 @@ def as_array(name: str, value: Any, fallback: np.dtype) -> Any:
 
 def as_matrix(name: str, value: Any, fallback: np.dtype) -> Any:
     """A dense array, or a `Sparse` where the pattern is known."""
-    if isinstance(value, Sparse):
+    if isinstance(value, Sparse) or _is_plain(value):
         return value
     if isinstance(value, jax_sparse.BCSR):
         value = value.to_bcoo()
@@ -168,7 +186,11 @@ def reject_nan(name: str, value: Any, *, allow_inf: bool) -> None:
     array = value.values if isinstance(value, Sparse) else value
     if array is None or not is_readable(array):
         return
-    if isinstance(array, jax.Array) and next(iter(array.devices())).platform != "cpu":
+    if (
+        not _is_plain(array)
+        and isinstance(array, jax.Array)
+        and next(iter(array.devices())).platform != "cpu"
+    ):
         fine = ~jnp.isnan(array) if allow_inf else jnp.isfinite(array)
         if on_host(fine.all()):  # only a faulty array is worth fetching
             return

@@ -247,8 +247,10 @@ def _bound(name: str, value: Any, n: int, dtype: np.dtype) -> Any:
 
 
 def _repeated(value: Any, length: int) -> Any:
-    library = jnp if is_traced(value) else np
-    return library.broadcast_to(value, (*value.shape[:-1], length))
+    shape = (*value.shape[:-1], length)
+    if is_traced(value):
+        return jnp.broadcast_to(value, shape)
+    return np.broadcast_to(value, shape) if value.ndim else np.full(shape, value)
 
 
 def leading_axes(data: Data) -> dict[str, tuple[int, ...]]:
@@ -257,7 +259,7 @@ def leading_axes(data: Data) -> dict[str, tuple[int, ...]]:
     for name, field, rank in zip(Data._fields, data, _RANKS, strict=True):
         if isinstance(field, Sparse):
             field, rank = field.values, 1
-        if field is not None and np.ndim(field) > rank:
+        if getattr(field, "ndim", 0) > rank:
             axes[name] = field.shape[: field.ndim - rank]
     return axes
 
@@ -267,7 +269,8 @@ def _batch_shape(data: Data) -> tuple[int, ...]:
     if not all(isinstance(size, int) for shape in axes.values() for size in shape):
         raise NotImplementedError(SYMBOLIC_SHAPE)
     try:
-        return np.broadcast_shapes(*axes.values()) if axes else ()
+        shapes = set(axes.values()) or {()}
+        return np.broadcast_shapes(*shapes) if len(shapes) > 1 else shapes.pop()
     except ValueError:
         listed = ", ".join(f"{name} has {shape}" for name, shape in axes.items())
         raise ValueError(f"expected leading batch axes that broadcast, but {listed}") from None

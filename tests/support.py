@@ -58,3 +58,19 @@ def run_python(*arguments, timeout=400, code=0, optimised=False, stdin=None, **e
     )
     assert done.returncode == code, done.stdout[-2000:] + done.stderr[-4000:]
     return done.stdout + done.stderr
+
+
+@contextlib.contextmanager
+def compilations():
+    """An entry for each program that XLA compiles, in any thread."""
+    made = []
+
+    def listen(name, *_, **details):
+        if "backend_compile" in name:
+            made.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield made
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

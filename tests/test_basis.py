@@ -187,9 +187,9 @@ def test_a_batch_of_scenarios_shares_by_itself(compiling_is_free):
         check(GRID | {"b_eq": GRID["b_eq"][k]}, solutions[k])
 
 
-def test_a_detour_moves_the_shared_basis(monkeypatch, compiling_is_free):
+def test_a_long_walk_moves_the_shared_basis(monkeypatch, compiling_is_free):
     bases = []
-    monkeypatch.setattr(sharing, "_DETOUR", 1)
+    monkeypatch.setattr(sharing, "_LONG_OVER_MEDIAN", 1)
     monkeypatch.setattr(sharing, "_MARGIN", 1e3)
     monkeypatch.setattr(
         sharing, "shared_basis", lambda *a: (bases.append(a[1]), shared_basis(*a))[1]

@@ -21,15 +21,19 @@ MARK = "xla_cpu_small_call"
 IS_APPROVED = jaxlib.__version__ in target.TESTED_JAXLIBS
 # It is sparse and has ties, so it needs the sparse factor, the tableau and the crossover.
 PROBLEM = transport(np.random.default_rng(0).integers(1, 4, (9, 9)) * 1.0, *np.ones((2, 9)))
-COSTS = PROBLEM["c"] + np.random.default_rng(1).integers(0, 2, (8, 81))
-COSTS[0] = np.random.default_rng(2).uniform(-1e3, 1e3, 81)
+COSTS = np.r_[[PROBLEM["c"]], np.random.default_rng(1).integers(1, 4, (3, 81))]
 
 
 @pytest.fixture(scope="module")
 def solver():
-    base = jaxlp.solve(LP(**PROBLEM), vertex=True)
-    options = {"init": base, "vertex": True, "careful": False}
-    return lambda: jax.vmap(lambda c: jaxlp.solve(LP(**PROBLEM | {"c": c}), **options))
+    """Each call gives a new function, which JAX must lower again."""
+    options = {"init": jaxlp.solve(LP(**PROBLEM), vertex=True), "vertex": True, "careful": False}
+
+    def solve(c, limit):
+        return jaxlp.solve(LP(**PROBLEM | {"c": c}), max_iters=limit, **options)
+
+    # With room for few exchanges, some instances go on to the quick tier and the crossover.
+    return lambda: lambda costs: jax.vmap(solve, (0, None))(costs, 9)
 
 
 def check(solutions):

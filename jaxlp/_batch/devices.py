@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -17,7 +16,6 @@ from jaxlp._lanes.chunks import Schedule
 from jaxlp._solution import Solution
 from jaxlp._solve.options import Job
 from jaxlp._solve.solve import run_job
-from jaxlp._tiers.signature import Operands
 
 
 class _Placement(NamedTuple):
@@ -51,31 +49,39 @@ def solve_stacked(job: Job, *, mesh: Mesh | None, schedule: Schedule) -> Solutio
 
 def laid_out(job: Job) -> tuple[Job, tuple[Axes, ...], tuple[int, ...]]:
     """The job without the axes that its leaves only broadcast along, those left, and the batch."""
-    ranks = jax.tree.map(np.ndim, job)
-    _, smoothing, controls = ranks.operands
-    init = controls.init and jax.tree.map(lambda _: 1, controls.init)._replace(is_usable=0)
-    operands = Operands(job.operands.data.leaf_ranks(), smoothing, controls._replace(init=init))
-    ranks = dataclasses.replace(ranks, operands=operands)
     leaves, tree = jax.tree.flatten(job)
-    leading = [
-        np.shape(a)[: np.ndim(a) - rank]
-        for a, rank in zip(leaves, jax.tree.leaves(ranks), strict=True)
-    ]
+    axes, shared, batch = _layout(
+        tree, tuple(leaf.shape if hasattr(leaf, "shape") else () for leaf in leaves)
+    )
+    if any(shared):
+        leaves = [a.squeeze(own) if own else a for a, own in zip(leaves, shared, strict=True)]
+        job = jax.tree.unflatten(tree, leaves)
+    return job, axes, batch
+
+
+@functools.lru_cache(maxsize=256)
+def _layout(
+    tree: Any, shapes: tuple[tuple[int, ...], ...]
+) -> tuple[tuple[Axes, ...], tuple[Axes, ...], tuple[int, ...]]:
+    """Each leaf's batch axes, and its own axes of length 1 that it is shared along; and the batch."""
+    data, smoothing, controls = tree.unflatten(map(len, shapes)).operands
+    init = controls.init and jax.tree.map(lambda _: 1, controls.init)._replace(is_usable=0)
+    ranks = jax.tree.leaves((data.leaf_ranks(), smoothing, controls._replace(init=init)))
+    leading = [shape[: len(shape) - rank] for shape, rank in zip(shapes, ranks, strict=True)]
     try:
         batch = np.broadcast_shapes(*leading)
     except ValueError:
-        shape = np.shape(given.x)[:-1] if (given := job.operands.controls.init) else ()
+        shape = tree.unflatten(leading).operands.controls.init.x
         raise ValueError(
             f"init has the batch axes {shape}; expected those of lp, or none"
         ) from None
 
-    axes = []
-    for k, shape in enumerate(leading):
+    axes, shared = [], []
+    for shape in leading:
         first = len(batch) - len(shape)
-        shared = tuple(i for i, size in enumerate(shape) if size != batch[first + i])
-        axes.append(tuple(first + i for i in range(len(shape)) if i not in shared))
-        leaves[k] = leaves[k].squeeze(shared) if shared else leaves[k]
-    return jax.tree.unflatten(tree, leaves), tuple(axes), batch
+        shared.append(tuple(i for i, size in enumerate(shape) if size != batch[first + i]))
+        axes.append(tuple(first + i for i in range(len(shape)) if i not in shared[-1]))
+    return tuple(axes), tuple(shared), batch
 
 
 def _along_longest(mesh: Mesh, batch: tuple[int, ...]) -> _Placement:
@@ -90,6 +96,8 @@ def _along_longest(mesh: Mesh, batch: tuple[int, ...]) -> _Placement:
 def _as_sharded(job: Job, axes: tuple[Axes, ...], batch: tuple[int, ...]) -> _Placement | None:
     """The placement of the first leaf that is already spread along a batch axis."""
     for leaf, own in zip(jax.tree.leaves(job), axes, strict=True):
+        if not own or isinstance(leaf, np.ndarray):
+            continue
         sharding = getattr(jax.typeof(leaf) if is_traced(leaf) else leaf, "sharding", None)
         if isinstance(sharding, NamedSharding):
             placed = dict(zip(own, sharding.spec, strict=False))

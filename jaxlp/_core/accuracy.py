@@ -18,6 +18,8 @@ from jaxlp._lanes import packing
 from jaxlp._lanes.ops import join, select, spread
 from jaxlp._lanes.reductions import dot, norm
 
+# Each pass recovers about one direction that the factor has damped. A system that needs more is
+# left to the pivoted factor.
 _MOST_REFINEMENTS = 12
 # A refinement is kept if it leaves less than this share of the defect.
 _IMPROVED = 0.9

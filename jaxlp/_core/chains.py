@@ -17,7 +17,8 @@ from jaxlp._lanes.reductions import anywhere
 # In tolerances: a chain has a dual between the first two, and one above the last matters.
 _ON_THE_WAY, _MATTERS = (0.1, 100.0), 1e3
 _LEAST_TOLERANCE = 1e-8
-_UNCANCELLED = 1 / 16  # of a column's terms
+# A reduced cost above this share of its column's terms is no leftover of their cancellation.
+_UNCANCELLED = 1 / 16
 
 
 def hides_residual(form: Form, scales: Scales, tol: Array, u: Array) -> Array:

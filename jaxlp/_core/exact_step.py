@@ -20,12 +20,14 @@ from jaxlp._lanes.reductions import norm, sums_and_peaks
 # In the partition of an answer, ±LOOSELY marks a variable that follows its bound but is the first
 # to leave it: at an optimum it rests with no reduced cost, and at a central point it is very near.
 LOOSELY = 2
-# In an earlier solution, this share of a unit counts as zero.
+# In an earlier solution, this share of a unit counts as zero: about the rounding of a float32
+# result.
 _AT_REST = 1e-7
-_MOST_PASSES = 4
+_MOST_PROJECTIONS = 4
 # Passes go on while each leaves less than this share of the residuals.
-_CONVERGING = 0.01
-# The basic columns are independent if projection leaves less than this of a vector along them.
+_PROJECTION_GAIN = 0.01
+# The basic columns are independent if projection leaves less than this of a vector along them. More
+# would call a tie a vertex, and less would take an ill-conditioned basis for a tie.
 _LEFT_OF_PROBE = 1e-4
 _LEFT_OF_FLOAT32_PROBE = 1e-2
 
@@ -152,7 +154,7 @@ def project(
     def another_pass(state: tuple[_Projection, Array, int]) -> tuple[_Projection, Array, int]:
         old, unfinished, passes = state
         new = improved(old)
-        converging = new.error < _CONVERGING * old.error
+        converging = new.error < _PROJECTION_GAIN * old.error
         return select(unfinished, new, old), unfinished & converging, passes + 1
 
     probe = jnp.where(basic, scales.column * probe_vector(len(z), z.dtype), 0)
@@ -166,7 +168,7 @@ def project(
         )
     else:
         found, _, _ = lax.while_loop(
-            lambda s: s[1].any() & (s[2] < _MOST_PASSES),
+            lambda s: s[1].any() & (s[2] < _MOST_PROJECTIONS),
             another_pass,
             (spread(found, len(passes)), passes, 0),
         )

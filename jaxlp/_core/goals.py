@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,7 +14,7 @@ from jaxlp._core.start import with_products_above
 from jaxlp._core.verify import Precision, Verdict, judge_centre, judge_optimum, judge_rows
 from jaxlp._core.weights import plain_weights, with_proximal_cap
 from jaxlp._lanes.ops import total
-from jaxlp._lanes.reductions import anywhere, apart, largest
+from jaxlp._lanes.reductions import anywhere, largest
 
 # A gap this far below what μ and any ordinary dual would give seems to be forced shut.
 _COLLAPSED = 1e-5
@@ -29,16 +29,16 @@ class Standard(NamedTuple):
     scales: Scales
     precision: Precision
     offset: Array
-    b_shift: Any = 0.0
+    b_shift: Array | float = 0.0  # by which dependent rows were made to agree
     graded: bool = False  # a huge solution may be real, which takes longer to tell
 
 
 class Linearisation(NamedTuple):
     """What the derivative needs of a solution, over z = (x, s)."""
 
-    partition: Any  # with ±LOOSELY
-    spread: Any  # √d, for the system that it solves; 0 for a variable that cannot move
-    gaps: tuple[Any, ...]  # of a central point; 0 where a side is absent
+    partition: Array  # with ±LOOSELY
+    spread: Array  # √d, for the system that it solves; 0 for a variable that cannot move
+    gaps: tuple[Array, ...]  # of a central point; 0 where a side is absent
 
 
 class Optimum(NamedTuple):
@@ -82,10 +82,10 @@ class Centre(NamedTuple):
 
     def distance(self, form: Form, point: Point, gap: Array, unit: Array) -> tuple[Array, Array]:
         mu = self.product
-        off_centre = largest(apart(total(
+        off_centre = largest(total(
             jnp.where(side.present, jnp.abs(g * dual - mu) / jnp.minimum(g * dual, mu), 0)
             for side, g, dual in zip(form.sides, point.gaps, point.duals, strict=True)
-        )))  # fmt: skip
+        ))  # fmt: skip
         return jnp.where(mu > 0, off_centre, gap), jnp.where(mu > 0, 1, unit)
 
     def seems_out_of_reach(self, form: Form, scales: Scales, point: Point) -> Array:

@@ -18,7 +18,8 @@ from jaxlp._lanes.ops import positive_or, spread, update_where
 from jaxlp._lanes.reductions import norm
 from jaxlp.steps import StepInfo, StepRule
 
-# A conservative step, or one that would reach the boundary, is cut to this share of the way.
+# A step that would reach the boundary is cut to this share of the way, and a conservative one to
+# the second. Nearer the boundary, later steps are blocked; farther from it, convergence is slower.
 _SHARE, _CONSERVATIVE_SHARE = 0.99, 0.9
 # A conservative corrector aims at no less than this share of the present gap.
 _CONSERVATIVE_CENTRING = 0.1

@@ -18,14 +18,16 @@ from jaxlp._lanes.reductions import over_rows
 
 # More idle iterations than anyone tolerates.
 BROKEN = 10_000
-# An error has fallen once it is below this share of its lowest value.
+# An error has fallen once it is below this share of its lowest value. Nearer 1, a crawl would count
+# as progress; lower, slow but sound runs would be given up.
 _FALLEN = 0.9
 # The gap is relative to the cost, or near zero to this share of the cost's unit.
-_LEAST_COST = 1e-2
+_LEAST_GAP_UNIT = 1e-2
 # A step has missed if it removes less than this share of its due from a residual that matters.
 _LEAST_FALL, _NOTICED = 0.1, 100.0
 # The regularisation weakens by this factor while it is the worse trouble, and else returns by it.
 _WEAKENING = 10.0
+# A primal step below the first figure is short, and counts while the rows are off by the second.
 _SHORT_STEP, _FAR_FROM_MET = 0.25, 1e-7
 
 
@@ -72,7 +74,7 @@ def residuals_at(point: Point, form: Form, scales: Scales, goal: Goal) -> Residu
     )
     (primal_size,) = over_rows(lambda row, r: ([], [jnp.abs(row * r)]), scales.row, primal)
     primal_size = jnp.maximum(primal_size / scales.primal, off_bounds[0] if off_bounds else 0)
-    gap_unit = jnp.abs(cost) + _LEAST_COST * scales.trusted_cost()
+    gap_unit = jnp.abs(cost) + _LEAST_GAP_UNIT * scales.trusted_cost()
     distance, unit = goal.distance(form, point, jnp.abs(gap), gap_unit)
     errors, units = (
         jnp.stack(spread(parts, len(gap)))

@@ -22,8 +22,8 @@ _ERROR_POWER, _REACH_POWER = 0.75, 0.6
 # Each entry must cancel, to that error to this power.
 _CANCELLATION_POWER = 0.5
 # The share of a ray below which entries are noise is raised by this factor, up to the second.
-_NOISE_GROWTH, _MOST_NOISE = 30.0, 1e-4
-# Rounding error in a multiplier is not multiplied by a bound of more than so many units.
+_NOISE_GROWTH, _MOST_DROPPED = 30.0, 1e-4
+# Rounding error in a multiplier is not multiplied by a bound of more than this many units.
 _HUGE_BOUND = 1e3
 _WIDE_MARGIN = 100.0  # tolerances of each row
 # A direction leaves a side if it does so by this share of its length.
@@ -84,7 +84,7 @@ def _without_noise(
     _, *verdict = jax.eval_shape(judge, sizes)
     unset = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), (sizes, *verdict))
     first = (unset, jnp.ones(lanes, bool), jnp.zeros((), ray.dtype))
-    return lax.while_loop(lambda s: s[1].any() & (s[2] < _MOST_NOISE), drop, first)[0]
+    return lax.while_loop(lambda s: s[1].any() & (s[2] < _MOST_DROPPED), drop, first)[0]
 
 
 def _normalised(ray: Array) -> Array:
@@ -92,7 +92,7 @@ def _normalised(ray: Array) -> Array:
 
 
 def farkas_ray(
-    form: Form, scales: Scales, precision: Precision, u: Array, b_shift: Array
+    form: Form, scales: Scales, precision: Precision, u: Array, b_shift: Array | float
 ) -> tuple[Array, Array]:
     """u as a proof of infeasibility, bᵀy > max (Āᵀy)ᵀz over the bounds, and whether it is one.
 

@@ -15,9 +15,10 @@ from jaxlp._lanes.reductions import sums_and_peaks
 RELAXATION = 1e-9
 # The same in an exact step, which has one pass to outgrow the error that it brings.
 EXACT_RELAXATION = 1e-12
-# A row's own data may move by so many tolerances.
+# A row's own data may move by this many tolerances. More would call infeasible problems feasible,
+# and less could not take up the rounding of a long sum.
 _MOST_MOVE = 10.0
-# Rows without data get a trace of the disagreement too, of up to so many tolerances.
+# Rows without data get a trace of the disagreement too, of up to this many tolerances.
 _TRACE = 1e-3
 
 

@@ -6,19 +6,23 @@ starting points and norms do, so the scales are kept as weights and A is never c
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlp._core.form import Form
+from jaxlp._factor.interface import Gram
 from jaxlp._lanes.ops import join, positive_or, select, total
 from jaxlp._lanes.reductions import largest, sums_and_peaks
 
-_MOST_PASSES = 30
+# Equilibration converges slowly along a long chain of rows, where it is cut off here.
+_MOST_SWEEPS = 30
 # Equilibration ends once no column's scale changes by more than this factor.
 _SETTLED = 1.3
-# The largest entry of b or c may be an outlier. A unit is trusted up to this multiple of the least.
+# The largest entry of b or c may be an outlier, so a unit is trusted only up to this multiple of
+# the least. More would let one huge cost loosen every test; less would hold ordinary models to
+# their smallest entry.
 _TRUSTED_RANGE = 1e3
 
 
@@ -57,11 +61,30 @@ def _trusted(largest: Array, least: Array) -> Array:
     return jnp.minimum(largest, jnp.maximum(_TRUSTED_RANGE * least, 1))
 
 
-def _equilibrate(form: Form, thorough: bool) -> tuple[Array, Array]:
-    """Sinkhorn's iteration towards a mean magnitude of 1 among each row's and column's nonzeros.
+def balanced(
+    magnitudes: Gram, counts: tuple[Any, Any], column: Any, library: Any = jnp
+) -> tuple[Any, Any]:
+    """A sweep of Sinkhorn's iteration, towards a mean magnitude of 1 in each row and column.
 
     Unlike scaling by the largest entries, its limit is the same whatever units the user chose.
+    `counts` are those of the nonzeros in each row and column. It serves NumPy too, on the host.
     """
+
+    def balance(counts: Any, sums: Any) -> Any:
+        return library.where(sums > 0, counts, 1) / library.where(sums > 0, sums, 1)
+
+    row = balance(counts[0], magnitudes.matvec(column))
+    return row, balance(counts[1], magnitudes.rmatvec(row))
+
+
+def exact_units(row: Any, column: Any, library: Any = jnp) -> Any:
+    """Those of x and of a slack for every row, as powers of two, which scale without rounding."""
+    units = library.concatenate([column, 1 / row])
+    return library.ldexp(library.ones((), units.dtype), library.frexp(units)[1] - 1)
+
+
+def _equilibrate(form: Form, thorough: bool) -> tuple[Array, Array]:
+    """One sweep serves the quick tiers, since what it leaves wild goes on to the careful one."""
     plan, dtype = form.A.plan, form.c.dtype
     magnitudes = form.A.absolute().A
     by_row, by_column = (jnp.ones((size, 1), dtype) for size in (plan.rows, plan.columns))
@@ -70,13 +93,9 @@ def _equilibrate(form: Form, thorough: bool) -> tuple[Array, Array]:
         pattern = magnitudes.map_entries(jnp.sign)
         in_row, in_column = pattern.matvec(by_column), pattern.rmatvec(by_row)
 
-    def balance(counts: Array, sums: Array) -> Array:
-        return jnp.where(sums > 0, counts / sums, 1)
-
     def sweep(state: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
         row, column, unsettled, passes = state
-        new_row = balance(in_row, magnitudes.matvec(column))
-        new_column = balance(in_column, magnitudes.rmatvec(new_row))
+        new_row, new_column = balanced(magnitudes, (in_row, in_column), column)
         change = largest(jnp.maximum(new_column / column, column / new_column))
         row, column = select(unsettled, (new_row, new_column), (row, column))
         return row, column, unsettled & (change > _SETTLED), passes + 1
@@ -84,7 +103,7 @@ def _equilibrate(form: Form, thorough: bool) -> tuple[Array, Array]:
     ones = (jnp.ones_like(in_row), jnp.ones_like(in_column), jnp.ones(in_row.shape[-1], bool))
     if thorough:
         row, column, _, _ = lax.while_loop(
-            lambda s: s[2].any() & (s[3] < _MOST_PASSES), sweep, (*ones, 0)
+            lambda s: s[2].any() & (s[3] < _MOST_SWEEPS), sweep, (*ones, 0)
         )
     else:
         row, column, _, _ = sweep((by_row, by_column, jnp.ones(1, bool), 0))

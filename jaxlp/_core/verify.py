@@ -1,8 +1,39 @@
 """Judges a candidate from scratch, on the user's own data: nothing here trusts the iteration.
 
-A candidate *passes* if it meets the tolerance. It is *sharp* if each row and column also holds to
-the rounding error of its own terms, so that no scale, however wild, can have hidden a fault.
-Each error is a multiple of what is allowed, so that at most 1 passes.
+Every OPTIMAL rests on the inequalities below. A candidate *passes* if it meets the tolerance. It is
+*sharp* if each row and column also holds to the rounding error of its own terms, so that no scale,
+however wild, can have hidden a fault. The basis and quick tiers accept only what is sharp. Each
+`error` is a multiple of what is allowed, so that at most 1 passes.
+
+Write ρ for `Precision.rounding`, σ for `.sharp` and δ for `.disagreement`. First x is clipped to its
+bounds, and each slack is made from A x and clipped too. So z = (x, s) meets its bounds exactly, and
+
+    r = b − Āz,        t = |b| + |Ā||z|        are the rows' residuals and their terms,
+    v = c − Āᵀu,       w = |c| + |Ā|ᵀ|u|       the reduced costs and their terms.
+
+An equation with terms t is allowed a(t) = tol·min(unit, own, 1 + ‖data‖∞) + min(tol, max(ρ, δ))·trusted.
+`unit` is its size in the equilibrated problem, and `trusted` that size without outliers. `own` is t,
+plus `trusted` if the equation has no data of its own. The least of the three is taken, so that
+neither a tiny part of the model nor one huge entry loosens the test.
+
+An optimum passes if all of these hold:
+
+1. Rows. |rᵢ| ≤ a(tᵢ) + ρtᵢ, and ‖r‖∞ ≤ tol·(1 + ‖t‖∞).
+2. Columns. Let dⱼ be the distance from zⱼ to the bound that vⱼ pushes it towards. Where that bound is
+   absent or remote, vⱼ is a dual residual: |vⱼ| ≤ a(wⱼ) + ρwⱼ, and |vⱼ| ≤ tol·(1 + ‖w‖∞).
+3. Gap. By weak duality the objective is within G = Σ|vⱼ|dⱼ + |uᵀr| of the optimum, where |zⱼ| stands
+   for a remote dⱼ, and ρwⱼ is taken off each |vⱼ|. With S = |objective| + min(1, a share of the cost's
+   unit), G ≤ tol·S, up to the rounding of Σ|cⱼzⱼ| and of Σ|uᵢ|tᵢ.
+4. Noise. That last rounding is itself small, eps·Σ|uᵢ|tᵢ ≤ max(10·tol, 1e-6)·S, or else G means nothing.
+5. No chain of rows has divided a real dual residual down to pass 2: see `chains.py`.
+
+It is sharp if, besides, |rᵢ| ≤ σ·own + δtᵢ, and so is the distance of a resting slack from its limit;
+|vⱼ| ≤ σ·own wherever dⱼ > 0; and the rows are conclusive. They are *inconclusive* if ρtᵢ > 100·tol·unit,
+since rounding in so huge a z could hide an infeasibility. Such a point passes only once another has
+shown the problem to be feasible.
+
+A central point passes if 1 holds, c − Āᵀu matches the sides' duals as in 2, every product gap·dual is
+within tol·μ of μ, and each residual, times the variable that it acts on, is far below μ.
 """
 
 from __future__ import annotations
@@ -19,20 +50,25 @@ from jaxlp._core.exact_step import LOOSELY, Candidate
 from jaxlp._core.form import Form, Point
 from jaxlp._core.scaling import Scales, inverse_size
 from jaxlp._lanes.ops import stored, total
-from jaxlp._lanes.reductions import apart, largest, norm, sums_and_peaks
+from jaxlp._lanes.reductions import largest, norm, sums_and_peaks
 
-# Beyond so many tolerances of a row's unit, rounding in a huge z could hide a violation.
+# Beyond this many tolerances of a row's unit, rounding in a huge z could hide a violation. More would
+# pass an infeasible problem at a point that has run off; less would doubt ordinary large solutions.
 _MOST_ROUNDING = 100.0
-# A bound this many times farther away than z is large cannot account for a reduced cost.
+# A bound this many times farther away than z is large cannot account for a reduced cost. With more,
+# a bound of 1e15 would turn rounding in v into a gap; with less, real bounds would count as absent.
 _REMOTE = 1e3
-# Near zero, the gap is relative to this share of the cost's unit, or to 1 if that is less.
+# Near zero, the gap is relative to this share of the cost's unit, or to 1 if that is less. More
+# would pass wrong answers near zero, and with less an objective of 0 could never pass.
 _LEAST_COST = 1e-2
-# Rounding may leave the objective uncertain by so many tolerances, or by this relative error.
+# Rounding may leave the objective uncertain by this many tolerances, or by this relative error.
+# More would pass a gap that is lost in rounding; less would fail ill-conditioned models at any tol.
 _MOST_NOISE, _NOISE_ALWAYS_ALLOWED = 10.0, 1e-6
 # Rounding float32 data may leave a sharp answer's objective uncertain by this share of its terms.
+# Duals that price only rounding error reach about 1, and those of real models stay far below.
 _MOST_DOUBT = 1e-2
 # At a central point, a residual times the variable that it acts on must be below this share of μ,
-# and so must its rounding error.
+# and so must its rounding error. More would let them bend the derivative; less would refuse small μ.
 _LOCAL_RESIDUAL, _LOCAL_NOISE = 1e-4, 1e-2
 
 
@@ -125,7 +161,12 @@ def _least_terms(product: Callable[[Array], Array], values: Array, data: Array) 
 
 
 def judge_rows(
-    form: Form, scales: Scales, precision: Precision, z: Array, b_shift: Array, graded: bool = False
+    form: Form,
+    scales: Scales,
+    precision: Precision,
+    z: Array,
+    b_shift: Array | float,
+    graded: bool = False,
 ) -> Rows:
     """`b_shift` is the disagreement between dependent rows. It counts in the reported residual."""
     A, claimed = form.A, form.clip(z)
@@ -144,14 +185,14 @@ def judge_rows(
     sharply = jnp.minimum(precision.sharp * own + precision.disagreement * terms, allowed)
     if graded:
         unit = jnp.maximum(unit, _least_terms(A.map_entries(inverse_size).matvec, z, form.b))
-    bluntness = stored(
+    excess = stored(
         jnp.where(
             precision.rounding * terms > _MOST_ROUNDING * precision.tol * unit,
             jnp.inf,
             off_claim - sharply,
         )
     )
-    worst, size, blunt = sums_and_peaks([], [jnp.abs(violation - b_shift), terms, bluntness])
+    worst, size, worst_excess = sums_and_peaks([], [jnp.abs(violation - b_shift), terms, excess])
     relative, errors = worst / (1 + size), stored(_ratio(violation, allowed))
     return Rows(
         z,
@@ -160,8 +201,8 @@ def judge_rows(
         jnp.where(errors > 1, violation, 0),
         relative,
         _worst(largest(errors), relative / precision.tol, 0 * size),
-        (blunt <= 0) & (relative <= precision.tol),
-        jnp.isposinf(blunt),
+        (worst_excess <= 0) & (relative <= precision.tol),
+        jnp.isposinf(worst_excess),
     )
 
 
@@ -184,7 +225,7 @@ def judge_optimum(
     precision: Precision,
     rows: Rows,
     candidate: Candidate,
-    b_shift: Array,
+    b_shift: Array | float,
     offset: Array,
     graded: bool,
 ) -> Verdict:
@@ -203,22 +244,26 @@ def judge_optimum(
     unpriced = jnp.where(remote, v, 0)
     slackness = jnp.maximum(jnp.abs(v) - rounding, 0) * jnp.where(remote, jnp.abs(z), distance)
     # A slack that `judge_rows` found to bind may be a rounding error away from its limit.
-    slip = (precision.sharp + precision.disagreement) * rows.terms[form.A.plan.equalities :]
-    away = distance > jnp.pad(slip, ((form.A.plan.columns, 0), (0, 0)))
+    binding_distance = (precision.sharp + precision.disagreement) * rows.terms[
+        form.A.plan.equalities :
+    ]
+    away = distance > jnp.pad(binding_distance, ((form.A.plan.columns, 0), (0, 0)))
     wrong = jnp.where(away, jnp.abs(v), -jnp.abs(v)) + precision.eps * terms
     sharply = jnp.minimum(precision.sharp * own, allowed + rounding)
-    bluntness = jnp.where(form.fixed, 0, wrong - sharply)
-    slackness, unpriced, bluntness = map(stored, (slackness, unpriced, bluntness))
-    gap, cost, cost_terms, mispricing, dual_terms, shifted, worst, size, blunt = sums_and_peaks(
-        [
-            slackness,
-            form.c * z,
-            jnp.abs(form.c * z),
-            u * rows.violation,
-            jnp.abs(u) * rows.terms,
-            jnp.abs(u * b_shift),
-        ],
-        [jnp.abs(unpriced), terms, bluntness],
+    excess = jnp.where(form.fixed, 0, wrong - sharply)
+    slackness, unpriced, excess = map(stored, (slackness, unpriced, excess))
+    gap, cost, cost_terms, mispricing, dual_terms, shifted, worst, size, worst_excess = (
+        sums_and_peaks(
+            [
+                slackness,
+                form.c * z,
+                jnp.abs(form.c * z),
+                u * rows.violation,
+                jnp.abs(u) * rows.terms,
+                jnp.abs(u * b_shift),
+            ],
+            [jnp.abs(unpriced), terms, excess],
+        )
     )
 
     noise = precision.eps * dual_terms + shifted
@@ -241,7 +286,9 @@ def judge_optimum(
         # If rounding the data could move the objective this much, the duals may price a row that
         # is nothing but rounding error. Such an answer may pass, but only for want of a better.
         size_of_cost = cost_terms + scales.primal * scales.dual
-        blunt = jnp.where(precision.data * dual_terms > _MOST_DOUBT * size_of_cost, 1, blunt)
+        worst_excess = jnp.where(
+            precision.data * dual_terms > _MOST_DOUBT * size_of_cost, 1, worst_excess
+        )
     return Verdict(
         rows=rows,
         v=jnp.where(jnp.abs(v) <= sharply, 0, v),
@@ -249,7 +296,7 @@ def judge_optimum(
         cost=cost,
         residuals=residuals,
         error=error,
-        sharp=(overall <= 1) & rows.sharp & (blunt <= 0),
+        sharp=(overall <= 1) & rows.sharp & (worst_excess <= 0),
     )
 
 
@@ -294,9 +341,9 @@ def judge_centre(
         [
             jnp.abs(unpriced),
             terms,
-            apart(_ratio(unpriced, allowed)),
-            apart(off_centre),
-            apart(jnp.where(form.fixed, 0, local(unpriced, terms, room))),
+            _ratio(unpriced, allowed),
+            off_centre,
+            jnp.where(form.fixed, 0, local(unpriced, terms, room)),
             local(rows.violation, rows.terms, price),
         ],
     )

@@ -16,8 +16,11 @@ from jaxlp._lanes.ops import positive_or, total
 _REACH, _LASTING_REACH = 10.0, 1e5
 # W holds 1/d, which may vanish. There the cap only keeps the pivots apart from zero.
 _AUGMENTED_REACH = 1e3
+# The same for `with_damping`, which must not slow a healthy run, and `with_stiffening`, which must.
 _DAMPED_REACH, _STIFF_REACH = 1e8, 1e-4
-_MOST_WEIGHT = 1e5  # in units of z/v
+# The regularisation's cap on d, in units of z/v. A higher one leaves the factor inaccurate, and a
+# lower one holds z back until the dual residual stalls.
+_MOST_WEIGHT = 1e5
 # The gap that stands in, as a share of the cost's unit, where there are no sides to have one.
 _NOMINAL_GAP = 1e-6
 

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxlp._derivatives.refinement import TRUSTED, Estimate, Refinement, with_reach
 from jaxlp._lanes.ops import positive_or
-from jaxlp._lanes.reductions import anywhere, apart, sums_and_peaks
+from jaxlp._lanes.reductions import anywhere, sums_and_peaks
 
 # The relative error of dz that counts as much as a residual that is just trusted.
 _FORWARD_ERROR = {"float64": 1e-5, "float32": 1e-3}
@@ -49,7 +49,7 @@ class AtCentre(Refinement):
         column_terms = self._column_terms(new.du, dual) + self.curvature * sizes
         column_terms = with_reach(column_terms, 1 / positive_or(root, jnp.inf))
         in_rows, in_columns, x_size, size, x_step, z_step, heaviest, pull = sums_and_peaks([], [
-            _ratio(new.primal_left, row_terms), apart(_ratio(new.dual_left, column_terms)),
+            _ratio(new.primal_left, row_terms), _ratio(new.dual_left, column_terms),
             sizes[:n], sizes, jnp.abs(step[:n]), jnp.abs(step), root, jnp.abs(root * new.dual_left),
         ])  # fmt: skip
         # The last step estimates the error before it. A projection of the dual residual bounds it.

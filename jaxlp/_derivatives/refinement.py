@@ -11,9 +11,10 @@ from jax import Array, lax
 from jaxlp._core.form import Constraints
 from jaxlp._core.system import Solve
 from jaxlp._lanes.ops import positive_or, select
-from jaxlp._lanes.reductions import anywhere, apart, sums_and_peaks
+from jaxlp._lanes.reductions import anywhere, sums_and_peaks
 
-# Powers of eps: the error at which a solution is done, and at which it is still trusted.
+# Powers of eps: the error at which a solution is done, and at which it is still trusted. A higher
+# second power sends sound derivatives to the careful tier, and a lower one lets wrong ones through.
 DONE, TRUSTED = 0.8, 0.7
 _MOST_PASSES = 6
 # Passes go on while each leaves less than this share of the error.
@@ -24,7 +25,7 @@ _EMPTY = 1e-3
 
 def with_reach(sizes: Array, unit: Array) -> Array:
     """Each size, and a little of the largest: in the user's units or in these, if that is less."""
-    most, most_scaled = sums_and_peaks([], [sizes, apart(sizes / positive_or(unit, jnp.inf))])
+    most, most_scaled = sums_and_peaks([], [sizes, sizes / positive_or(unit, jnp.inf)])
     return sizes + _EMPTY * jnp.where(unit > 0, jnp.minimum(most, unit * most_scaled), 0)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -55,12 +56,23 @@ _with_rule = jax.custom_jvp(_plain_solve, nondiff_argnums=(0,))
 
 def differentiable_solve(setting: Setting, operands: Operands) -> Result:
     """Concrete operands have no tangents, and are spared the cost of calling a `custom_jvp`."""
-    return (_with_rule if is_traced(operands) else _plain_solve)(setting, operands)
+    if not is_traced(operands):
+        return _plain_solve(setting, operands)
+    # The tracers of an eager `grad` or `jvp` carry their values.
+    values = jax.tree.map(lambda a: getattr(a, "primal", a), operands)
+    if is_traced(values) or placement_of(jax.tree.leaves(values), setting.axes) is None:
+        return _with_rule(setting, operands)
+    return _differentiated_once(setting, operands, values)
 
 
 def _values(result: Result) -> Values:
     fields = (getattr(result.solution, name) for name in DIFFERENTIABLE)
     return Values._make([*fields, result.linearisation.gaps])
+
+
+@functools.lru_cache(maxsize=256)
+def _value_shapes(kernel: SolveKernel) -> list[jax.ShapeDtypeStruct]:
+    return jax.tree.leaves(_values(kernel.result_shapes()))
 
 
 def derivative(
@@ -83,7 +95,7 @@ def derivative(
             *[every_axis] * (len(fixed) - len(moving)),
             *itertools.compress(given_axes, moving),
         ),
-        jax.tree.leaves(_values(kernel.result_shapes())),
+        _value_shapes(kernel),
         schedule,
     )
 
@@ -124,28 +136,56 @@ def without_tangent(array: Any) -> Any:
     return jax.lax.stop_gradient(array) if is_traced(array) else array
 
 
+def _linearised(
+    setting: Setting, operands: Operands, moving: Sequence[bool]
+) -> tuple[Result, BatchedMap]:
+    """The solution, and its derivative in the `moving` leaves of the data and μ."""
+    result, kernel = differentiable_solve(setting, operands), setting.kernel
+    # At an optimum, the derivatives of x and fun in the costs need no solve.
+    in_data, _ = jax.tree.unflatten(jax.tree.structure(operands[:2]), moving)
+    needs_solve = kernel.smoothed or any(jax.tree.leaves(in_data._replace(c=None, offset=None)))
+    if needs_solve and not kernel.has_careful_tier:
+        result = _unproved_if_doubtful(setting, operands, result)
+    return result, derivative(setting, operands, result, moving)
+
+
+def _with_values(result: Result, values: Sequence[Any]) -> Result:
+    fields = dict(zip(DIFFERENTIABLE, values, strict=False))
+    gaps = tuple(values[len(fields) :])
+    return result._replace(
+        solution=dataclasses.replace(result.solution, **fields),
+        linearisation=result.linearisation._replace(gaps=gaps),
+    )
+
+
+def _zeros_like(tree: Any) -> Any:
+    return jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), tree)
+
+
 def _tangent_rule(setting: Setting, primals: Any, tangents: Any) -> tuple[Result, Result]:
-    result = differentiable_solve(setting, *primals)
-    zeros = jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), result)
     given = jax.tree.leaves(tangents[0][:2])
     moving = [not isinstance(tangent, SymbolicZero) for tangent in given]
     if not any(moving):
-        return result, zeros
-    # At an optimum, the derivatives of x and fun in the costs need no solve.
-    beyond_costs = jax.tree.leaves(tangents[0].data._replace(c=None, offset=None))
-    needs_solve = setting.kernel.smoothed or not all(
-        isinstance(t, SymbolicZero) for t in beyond_costs
-    )
-    if needs_solve and not setting.kernel.has_careful_tier:
-        result = _unproved_if_doubtful(setting, primals[0], result)
-    changes = derivative(setting, primals[0], result, moving)(*itertools.compress(given, moving))
-    *fields, gaps = jax.tree.unflatten(jax.tree.structure(_values(result)), changes)
-    return result, zeros._replace(
-        solution=dataclasses.replace(
-            zeros.solution, **dict(zip(DIFFERENTIABLE, fields, strict=True))
-        ),
-        linearisation=zeros.linearisation._replace(gaps=gaps),
-    )
+        result = differentiable_solve(setting, *primals)
+        return result, _zeros_like(result)
+    result, linear = _linearised(setting, primals[0], moving)
+    return result, _with_values(_zeros_like(result), linear(*itertools.compress(given, moving)))
+
+
+def _differentiated_once(setting: Setting, operands: Operands, values: Operands) -> Result:
+    """The same rule, which shows JAX only the arrays that have tangents.
+
+    An eager `grad` takes about 0.1 ms over each array that it is shown, and a solve has fifty.
+    """
+    leaves = jax.tree.leaves(operands[:2])
+    moving = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
+    if not any(moving):
+        return _plain_solve(setting, values)
+    result, linear = _linearised(setting, values, moving)
+    found = jax.tree.leaves(_values(result))
+    attached = jax.custom_jvp(lambda *_: found)
+    attached.defjvp(lambda _, tangents: (found, linear.on_tangents_alone(*tangents)))
+    return _with_values(result, attached(*itertools.compress(leaves, moving)))
 
 
 _with_rule.defjvp(_tangent_rule, symbolic_zeros=True)

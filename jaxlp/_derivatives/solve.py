@@ -26,7 +26,7 @@ from jaxlp._lanes.target import Target
 from jaxlp._sparse import Sparse
 from jaxlp._tiers import routing
 
-# With no better solve to turn to, a result is kept up to so many times the trusted error.
+# With no better solve to turn to, a result is kept up to this many times the trusted error.
 _LAST_RESORT = 30.0
 
 

@@ -11,6 +11,7 @@ where θ = Σ μ/gap². In the limit μ → 0, a resting variable moves with its
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -108,8 +109,7 @@ class TangentMap:
         return quick._replace(seconds=_COST * quick.seconds)
 
     def lean(self) -> TangentMap:
-        kernel = dataclasses.replace(self.kernel, defers=self.kernel.has_careful_tier)
-        return dataclasses.replace(self, kernel=kernel)
+        return _lean(self)
 
     def rounded_up(self, used: Sequence[int]) -> Sequence[int]:
         return next((group for group in COTANGENT_GROUPS if {*used} <= {*group}), used)
@@ -120,6 +120,12 @@ class TangentMap:
         tangents = self.tangent_tree.unflatten([t.astype(dtype) for t in linear])
         changes = _changes(kernel, dtype, self.solved_tree.unflatten(fixed), *tangents)
         return [change.astype(kernel.result_dtype) for change in jax.tree.leaves(changes)]
+
+
+@functools.lru_cache(maxsize=256)
+def _lean(whole: TangentMap) -> TangentMap:
+    kernel = dataclasses.replace(whole.kernel, defers=whole.kernel.has_careful_tier)
+    return dataclasses.replace(whole, kernel=kernel)
 
 
 def tangent_kernel(kernel: SolveKernel, dtype: Any) -> TangentKernel:

@@ -20,7 +20,7 @@ LANEWISE_ORDER = 16
 # Up to this order, a tile that vectorises across its lanes factors a dense matrix entry by entry.
 # Beyond it the tile leaves the cache, and below it LAPACK's calls and transposes cost too much.
 LARGEST_INDEXED_ORDER = 192
-# The substitutions of one iteration touch each entry of the factor so many times.
+# The substitutions of one iteration touch each entry of the factor this many times.
 _SWEEPS = 5
 
 LAUNCH_SECONDS = 5e-6

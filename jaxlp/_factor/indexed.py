@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlp._lanes.loops import entry_at, fused_count, rows_at, with_rows_at
+from jaxlp._lanes.loops import entry_at, fused_count, rows_at, traced_once, with_rows_at
 from jaxlp._lanes.ops import UNCHECKED, take, total
 from jaxlp._lanes.target import on_accelerator
 
 _WIDTHS = (1, 2, 4, 8)
-# A step costs as much as so many terms, and a term that only fills it this share of one.
+# A step costs as much as this many terms, and a term that only fills it this share of one.
 _STEP_COST, _FILLER_COST = 1.5, 0.5
 
 
@@ -32,7 +32,7 @@ class Steps(NamedTuple):
 
 
 def in_steps(groups: np.ndarray, count: int, least: int = 0) -> Steps:
-    """`groups` holds each term's, from 0 to `count`. Each group gets at `least` so many steps."""
+    """`groups` holds each term's, from 0 to `count`. Each group gets at `least` this many steps."""
     sizes = np.bincount(groups, minlength=count)
 
     def steps_of(width: int) -> np.ndarray:
@@ -89,6 +89,10 @@ class Products:
         if on_accelerator():
             terms = functools.reduce(operator.mul, map(take, factors, self.indices))
             return zeros.at[self.targets].add(terms, **UNCHECKED)
+        return self._in_a_loop(zeros, *factors)
+
+    @traced_once
+    def _in_a_loop(self, zeros: Array, *factors: Array) -> Array:
         table, rows = self._table, (jnp.pad(factors[0], ((1, 0), (0, 0))), *factors[1:])
 
         def add(step: Array, sums: Array) -> Array:

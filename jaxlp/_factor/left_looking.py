@@ -16,7 +16,7 @@ from jax import Array
 from jaxlp._factor.indexed import in_steps, picked, sum_of_products
 from jaxlp._factor.interface import Solve, inverse_pivot
 from jaxlp._factor.structure import Structure
-from jaxlp._lanes.loops import count_up, entry_at, fused_count, rows_at, with_rows_at
+from jaxlp._lanes.loops import count_up, entry_at, fused_count, rows_at, traced_once, with_rows_at
 from jaxlp._lanes.ops import spread, stored, take
 
 
@@ -83,6 +83,7 @@ def _step(table: np.ndarray, k: Array, y: Array, G: Array, roots: Array, signed:
     )
 
 
+@traced_once
 def eliminate(structure: Structure, slots: Array, floors: Array | None) -> tuple[Array, Array]:
     """G, with the pivots on its diagonal, and r. A pivot that is below its floor drops its row."""
     table, pivots, _ = _tables(structure)
@@ -103,22 +104,22 @@ def blank(structure: Structure, slots: Array) -> tuple[Array, Array]:
     return slots, jnp.ones((structure.size + 2, slots.shape[1]), slots.dtype)
 
 
+@traced_once
+def _sweep(which: tuple[Structure, int], y: Array, G: Array, roots: Array) -> Array:
+    structure, number = which
+    table, signed = _tables(structure).sweeps[number], structure.negative > 0
+    return fused_count(len(table), lambda k, y: _step(table, k, y, G, roots, signed), y)
+
+
 def solver(structure: Structure, factor: tuple[Array, Array], solve_tail: Solve | None) -> Solve:
     """r ↦ K⁻¹r, with the sign changed on the nodes whose pivots are negative."""
-    tail, sweeps = len(structure.ordering.tail), _tables(structure).sweeps
-
-    def sweep(y: Array, table: np.ndarray) -> Array:
-        return fused_count(
-            len(table), lambda k, y: _step(table, k, y, *factor, structure.negative > 0), y
-        )
+    tail = len(structure.ordering.tail)
 
     def solve(r: Array) -> Array:
-        y = sweep(
-            spread(take(stored(r), structure.nodes), max(r.shape[-1], factor[0].shape[-1])),
-            sweeps[0],
-        )
+        y = spread(take(stored(r), structure.nodes), max(r.shape[-1], factor[0].shape[-1]))
+        y = _sweep((structure, 0), y, *factor)
         if solve_tail is not None:
-            y = sweep(y.at[-tail:].set(solve_tail(y[-tail:])), sweeps[1])
+            y = _sweep((structure, 1), y.at[-tail:].set(solve_tail(y[-tail:])), *factor)
         return stored(take(y, structure.place.astype(np.int32)))
 
     return solve

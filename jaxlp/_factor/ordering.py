@@ -73,7 +73,7 @@ class Ordering(NamedTuple):
         )
 
     def first(self, count: int) -> Ordering:
-        """With only so many pivots outside the tail."""
+        """With only this many pivots outside the tail."""
         return self._replace(
             pivots=self.pivots[:count],
             counts=self.counts[:count],

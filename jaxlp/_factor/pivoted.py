@@ -17,8 +17,8 @@ from jaxlp._factor.cholesky import substitute, upper_factor
 
 # An exchange must multiply the weighted volume of the basis by this much, so exchanges end.
 _LEAST_GAIN = 3.0
-# A result within so many roundings of the terms that made it is taken for an exact zero.
-_CANCELLED = 256
+# A result within this many roundings of the terms that made it is taken for an exact zero.
+_CANCELLED_ROUNDINGS = 256
 
 
 class Tableau(NamedTuple):
@@ -62,7 +62,7 @@ def _heaviest_basis(A: Array, entering: Array, leaving: Array, rounding: Array) 
         terms = jnp.maximum(jnp.where(kept, terms, 0), added)
         T = jnp.where(kept, T, 0) - column[:, None] * row
         tableau = Tableau(
-            jnp.where(jnp.abs(T) > (_CANCELLED * eps + rounding) * terms, T, 0),
+            jnp.where(jnp.abs(T) > (_CANCELLED_ROUNDINGS * eps + rounding) * terms, T, 0),
             jnp.where(rows == i, others[j], basic),
             jnp.where(columns == j, basic[i], others),
         )

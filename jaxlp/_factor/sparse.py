@@ -24,7 +24,7 @@ from jaxlp._lanes.ops import UNCHECKED, join, spread, stored, take
 from jaxlp._lanes.reductions import add_up
 from jaxlp._lanes.target import on_accelerator
 
-# A sum of up to so many indexed terms still vectorises inside its use.
+# A sum of up to this many indexed terms still vectorises inside its use.
 _FUSED_TERMS = 2
 
 

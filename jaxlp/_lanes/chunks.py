@@ -14,13 +14,14 @@ from jax.stages import Compiled
 
 from jaxlp._lanes import programs
 from jaxlp._lanes.axes import Axes, batch_shape, instances
-from jaxlp._lanes.cores import in_threads, usable_cores
+from jaxlp._lanes.cores import in_threads, single_threaded_blas, usable_cores
 from jaxlp._lanes.program import Operand, Program, TileFunction, running
+from jaxlp._lanes.route import LANES_IN_A_PASS
 
 # A chunk's work is far above the cost of a call, and short enough to interrupt. Its arrays stay in
 # the cache, and a small batch does not pay much for their unused part.
 _CHUNK_SECONDS, _CHUNK_TILES, _CHUNK_BYTES = 0.02, 8, (2**20, 2**23)
-# A batch is cut into so many chunks for each core, if each then has this much work. Fewer would
+# A batch is cut into this many chunks for each core, if each then has this much work. Fewer would
 # leave a core idle at the end, and shorter ones are not worth a thread.
 _CHUNKS_FOR_CORE, _LEAST_CHUNK_SECONDS = 4, 2e-3
 # A sum's cuts do not follow the number of cores, so that its rounding does not either.
@@ -28,8 +29,9 @@ _CORES_FOR_SUM = 4
 # A smaller shared array travels faster with each call than it is put on the device once.
 _LEAST_PUT_BYTES = 2**16
 _ALIGNMENT = 64
-# Up to so many instances go one by one, if a tile would take this long.
-FEW_INSTANCES, _LONG_TILE_SECONDS = 6, 2e-3
+# Up to this many instances go one by one, if a tile would take this long.
+_FEW_INSTANCES, _LONG_TILE_SECONDS = 6, 2e-3
+_CALL_SECONDS = 2e-4  # of a chunk, beyond its work
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,11 +63,11 @@ def _program(
     operands: tuple[Operand, ...],
     device: jax.Device,
     chunk_size: int | None,
-    is_narrow: bool,
+    narrowed: int | None,
 ) -> Program:
     varying = [operand for operand in operands if operand.varies]
-    lanes = 1 if is_narrow or not varying else min(tile.tiling.most, chunk_size or 2**31)
-    if tile.target.is_accelerator or not varying:
+    lanes = min(narrowed or tile.tiling.most, chunk_size or 2**31) if varying else 1
+    if tile.target.is_accelerator or not varying or narrowed == LANES_IN_A_PASS:
         return Program(tile, operands, lanes, lanes, device)
     arrays: list[Any] = [*varying, *tile.shapes]
     size = sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays)
@@ -73,7 +75,7 @@ def _program(
         _CHUNK_SECONDS / tile.tiling.seconds,
         np.clip(_CHUNK_TILES * lanes * size, *_CHUNK_BYTES) / size,
         chunk_size or math.inf,
-        FEW_INSTANCES if is_narrow else math.inf,
+        _FEW_INSTANCES if narrowed else math.inf,
     )
     return Program(tile, operands, lanes, lanes * max(int(room // lanes), 1), device)
 
@@ -97,23 +99,37 @@ class Runner:
             for a, own in zip(arrays, axes, strict=True)
         )
         self._sized = functools.partial(_program, tile, operands, device, schedule.chunk_size)
-        self.wide = self._sized(False)
+        self.wide = self._sized(None)
         self._executables: dict[int, Compiled] = {}  # one batch keeps to one, for each width
 
     @functools.cached_property
     def narrow(self) -> Program | None:
-        """The program that takes instances one by one, if a few are solved much sooner so."""
+        """A program for batches that would leave most of the wide one idle, if there are such.
+
+        It takes large instances one by one, and small ones in a single pass of the lanes.
+        """
         wide = self.wide
-        is_slow = wide.lanes > 1 and wide.seconds(1) > _LONG_TILE_SECONDS
-        return self._sized(True) if is_slow and not self.tile.target.is_accelerator else None
+        if wide.lanes == 1 or self.tile.target.is_accelerator:
+            return None
+        if wide.seconds(1) > _LONG_TILE_SECONDS:
+            return self._sized(1)
+        return self._sized(LANES_IN_A_PASS) if wide.lanes > LANES_IN_A_PASS else None
 
     def program_for(self, count: int) -> Program:
         """Whichever of the two is compiled serves, until the other has repaid its compilation."""
-        if count > FEW_INSTANCES or (narrow := self.narrow) is None:
+        if (narrow := self.narrow) is None:
             return self.wide
-        saving = max(self.wide.seconds(count) - narrow.seconds(count), 0)
-        is_better = not programs.is_fast(self.wide) or programs.is_repaid(narrow, saving)
-        return narrow if is_better else self.wide
+        better, other = (narrow, self.wide) if count <= narrow.capacity else (self.wide, narrow)
+
+        def seconds(program: Program, slowdown: float) -> float:
+            return slowdown * program.seconds(count) + _CALL_SECONDS * -(-count // program.capacity)
+
+        by_other = seconds(other, programs.slowdown(other))
+        if seconds(better, programs.slowdown(better)) <= by_other:
+            return better
+        return (
+            better if programs.is_repaid(better, max(by_other - seconds(better, 1), 0)) else other
+        )
 
     def precompile(self) -> None:
         for program in filter(None, (self.wide, self.narrow)):
@@ -150,7 +166,7 @@ class Runner:
 
         Args:
             into: has room for the whole batch, and takes the results in their own places.
-            program: by default, the better one for so many instances.
+            program: by default, the better one for this many instances.
             is_counted: the work goes to the progress bar and to the program's account.
         """
         tile, batch = self.tile, self.batch
@@ -161,10 +177,6 @@ class Runner:
         placed = [
             a if own or a.nbytes < _LEAST_PUT_BYTES else jax.device_put(a, program.device)
             for a, own in zip(self.arrays, self.axes, strict=True)
-        ]
-        results = into or [
-            aligned_empty((len(cuts) - 1 if summed else total, *s.shape), s.dtype)
-            for s, summed in zip(tile.shapes, tile.summed, strict=True)
         ]
 
         def part_of(array: np.ndarray, own: Axes, start: int, stop: int) -> np.ndarray:
@@ -180,26 +192,38 @@ class Runner:
             padded[: len(part)], padded[len(part) : lanes * -(-len(part) // lanes)] = part, part[0]
             return padded
 
-        @running()
-        def work(chunk: int) -> None:
-            start, stop = cuts[chunk : chunk + 2]
+        def parts_of(start: int, stop: int) -> list[np.ndarray]:
             operands = [
                 part_of(array, own, start, stop) if own else array
                 for array, own in zip(placed, self.axes, strict=True)
             ]
-            place = slice(start, stop) if into is None or chosen is None else chosen[start:stop]
-            parts = execute(np.int32(stop - start), *operands)
-            for result, part, summed in zip(results, parts, tile.summed, strict=True):
-                if summed:
-                    result[chunk] = part
-                elif result.size:
-                    result[place] = np.asarray(part)[: stop - start]
+            parts = map(np.asarray, execute(np.int32(stop - start), *operands))
+            pairs = zip(parts, tile.summed, strict=True)
+            found = [part if summed else part[: stop - start] for part, summed in pairs]
             if is_counted and self.schedule.advance is not None:
                 self.schedule.advance(stop - start)
+            return found
 
-        in_threads(work, len(cuts) - 1, self.cores)
         if is_counted:
             programs.note_work(program, total)
+        if into is None and len(cuts) == 2:
+            with single_threaded_blas():
+                return [part.copy() for part in parts_of(0, total)]
+        results = into or [
+            aligned_empty((len(cuts) - 1 if summed else total, *s.shape), s.dtype)
+            for s, summed in zip(tile.shapes, tile.summed, strict=True)
+        ]
+
+        @running()
+        def work(chunk: int) -> None:
+            start, stop = cuts[chunk : chunk + 2]
+            place = slice(start, stop) if into is None or chosen is None else chosen[start:stop]
+            for result, part, summed in zip(
+                results, parts_of(start, stop), tile.summed, strict=True
+            ):
+                result[chunk if summed else place] = part
+
+        in_threads(work, len(cuts) - 1, self.cores)
         pairs = zip(results, tile.summed, strict=True)
         return [result.sum(axis=0) if summed else result for result, summed in pairs]
 

@@ -112,10 +112,10 @@ class _SingleThreadedBlas:
                         self._set_threads(library, count)
 
 
-_single_threaded_blas = _SingleThreadedBlas()
+single_threaded_blas = _SingleThreadedBlas()
 
 
-@_single_threaded_blas()
+@single_threaded_blas()
 def in_threads(work: Callable[[int], None], count: int, cores: int) -> None:
     """Does the numbered pieces of work. An error or Ctrl-C stops each thread after its piece."""
     pieces = iter(range(count))

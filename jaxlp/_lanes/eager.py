@@ -54,12 +54,17 @@ class EagerBatch:
             warn("cores has no effect on an accelerator")
         self.shape = batch_shape(self.arrays, call.axes)
         self.total = math.prod(self.shape)
-        self.results = results or [
-            aligned_empty((self.total, *s.shape), s.dtype) for s in call.shapes
-        ]
+        if results is not None:
+            self.results = results
         self.first = self.runner(0)
 
+    @functools.cached_property
+    def results(self) -> list[np.ndarray]:
+        return [aligned_empty((self.total, *s.shape), s.dtype) for s in self.call.shapes]
+
     def _shaped(self) -> list[np.ndarray]:
+        if len(self.shape) == 1:
+            return self.results
         return [result.reshape((*self.shape, *result.shape[1:])) for result in self.results]
 
     def runner(self, tier: int, is_silent: bool = False) -> Runner:
@@ -91,7 +96,8 @@ class EagerBatch:
 
     def solved(self) -> list[Any]:
         if self.shape:
-            self.begin()
+            if self.total:
+                self.results = self.first.run()
             return self.finished()
         own = self.first.alone()
         on_host = [np.asarray(result) for result in own]

@@ -26,7 +26,7 @@ from jaxlp._lanes.program import Program, running
 
 # Settings that cannot change the code. Some exist only once their part of JAX is imported.
 _HARMLESS_SETTINGS = re.compile(
-    r"cache|_log|logging|dump|traceback|default_device|num_cpu_devices|pallas|mosaic|jax2tf|jax_test"
+    r"cache|_log|logging|dump|traceback|transfer_guard|default_device|num_cpu_devices|pallas|mosaic|jax2tf|jax_test"
 )
 
 
@@ -85,7 +85,9 @@ def _words(value: Any) -> Iterator[str]:
     kind = type(value)
     yield f"{kind.__module__}.{kind.__qualname__}"
     parts: Any
-    if value is None or isinstance(value, bool | int | float | str | enum.Enum | np.generic | np.dtype):
+    if value is None or isinstance(
+        value, bool | int | float | str | enum.Enum | np.generic | np.dtype
+    ):
         yield repr(value)
         return
     if isinstance(value, bytes):

@@ -11,6 +11,11 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching, partial_eval
 
+try:
+    from jax._src.core import trace_state_clean as _is_outside_traces
+except ImportError:
+    _is_outside_traces = bool  # type: ignore[assignment]  # which gives False
+
 
 def register_batching(primitive: Primitive, rule: Callable[..., Any]) -> None:
     """The rule is called only if some operand is mapped."""
@@ -53,3 +58,12 @@ def put(arrays: Sequence[np.ndarray], device: jax.Device, is_committed: bool) ->
 def _sharding_on(device: jax.Device) -> jax.sharding.Sharding:
     with jax.ensure_compile_time_eval():
         return jax.device_put(np.False_, device).sharding
+
+
+def bind(primitive: Primitive, *arrays: Any, **params: Any) -> Any:
+    """`primitive.bind` spends 10 µs on each operand. Outside any trace, it can be gone round."""
+    is_concrete = not any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, arrays)))
+    # With x64 off, binding also rounds the operands.
+    if is_concrete and jax.enable_x64.value and _is_outside_traces():
+        return primitive.impl(*arrays, **params)
+    return primitive.bind(*arrays, **params)

@@ -19,7 +19,7 @@ from jax.interpreters import ad, mlir
 from jaxlp._lanes import programs
 from jaxlp._lanes.axes import Axes, batch_shape, over_batch, own_settings, with_new_axis
 from jaxlp._lanes.chunks import Runner, Schedule
-from jaxlp._lanes.hooks import register_batching
+from jaxlp._lanes.hooks import bind, register_batching
 from jaxlp._lanes.placement import delivered, placement_of
 from jaxlp._lanes.program import TileFunction, jitted, running
 from jaxlp._lanes.route import Tiling
@@ -122,6 +122,10 @@ class BatchedMap(NamedTuple):
             return settings["call"].on_batch(*arrays)
         return _linear_p.bind(*arrays, **settings)
 
+    def on_tangents_alone(self, *linear: Array) -> list[Array]:
+        """The same, as a primitive that keeps its fixed arrays, which are concrete, to itself."""
+        return _closed_p.bind(*linear, closure=_Closure(self))
+
     def transposed(self, cotangents: dict[int, Array], like: Sequence[Any]) -> list[Array]:
         """From cotangents of some of its results, to those of linear arrays `like` these."""
         return _transposed(self.fixed, cotangents, like, **self._settings(like))
@@ -167,7 +171,7 @@ def _transposed(
     )
     axes = (*call.axes[: call.fixed], *(call.result_axes[k] for k in used))
     backward = _Call(_Transpose(call.map, inputs, used), call.fixed, axes, inputs, own_axes)
-    return _linear_p.bind(*fixed, *cotangents.values(), call=backward, schedule=schedule)
+    return bind(_linear_p, *fixed, *cotangents.values(), call=backward, schedule=schedule)
 
 
 def _transpose(cotangents: Any, *arrays: Any, call: _Call, schedule: Schedule) -> list[Any]:
@@ -235,7 +239,9 @@ def _run_now(*arrays: Any, call: _Call, schedule: Schedule) -> list[Any]:
             for s in _abstract_results(*arrays, call=call, schedule=schedule)
         ]
     # Most of the code is for hard instances, so it is compiled only once there has been one.
-    is_compiled = any(map(programs.exists, filter(None, (thorough.wide, thorough.narrow))))
+    is_compiled = (
+        min(map(programs.slowdown, filter(None, (thorough.wide, thorough.narrow)))) < np.inf
+    )
     results = None if is_compiled or lean == call.map else results_of(runner(lean))
     if results is None or any(np.isnan(result).any() for result in results):
         results = results_of(thorough)
@@ -256,3 +262,36 @@ register_batching(_linear_p, _add_batch_axis)
 ad.primitive_jvps[_linear_p] = _differentiate
 ad.primitive_transposes[_linear_p] = _transpose
 mlir.register_lowering(_linear_p, _lower)
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class _Closure:
+    map: BatchedMap
+
+
+def _apply_closed(*linear: Array, closure: _Closure) -> list[Array]:
+    return closure.map(*linear)
+
+
+def _abstract_closed(*linear: Any, closure: _Closure) -> list[Any]:
+    return _abstract_results(*closure.map.fixed, *linear, **closure.map._settings(linear))
+
+
+def _add_axis_to_closed(linear: Any, mapped: Any, *, closure: _Closure) -> Any:
+    results = jax.vmap(closure.map, tuple(mapped))(*linear)
+    return results, [0] * len(results)
+
+
+def _transpose_closed(cotangents: Any, *linear: Any, closure: _Closure) -> list[Any]:
+    fixed = closure.map.fixed
+    settings = closure.map._settings([getattr(a, "aval", a) for a in linear])
+    return _transpose(cotangents, *fixed, *linear, **settings)[len(fixed) :]
+
+
+_closed_p = Primitive("jaxlp_closed_linear")
+_closed_p.multiple_results = True
+_closed_p.def_abstract_eval(_abstract_closed)
+_closed_p.def_impl(_apply_closed)
+register_batching(_closed_p, _add_axis_to_closed)
+ad.deflinear2(_closed_p, _transpose_closed)
+mlir.register_lowering(_closed_p, mlir.lower_fun(_apply_closed, multiple_results=True))

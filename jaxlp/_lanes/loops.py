@@ -67,6 +67,12 @@ def fused_count(stop: Any, step: Callable[[Any, Tree], Tree], first: Tree) -> Tr
     )[1]
 
 
+def traced_once(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """A function of a hashable and then of arrays, which is traced once for all its uses."""
+    jitted = jax.jit(lambda _, fixed, *arrays: function(fixed, *arrays), static_argnums=(0, 1))
+    return functools.wraps(function)(lambda *arguments: jitted(current(), *arguments))
+
+
 def count_up(start: Any, stop: Any, step: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
     """`fori_loop` with an unsigned counter, which needs no test for a negative index."""
     return lax.fori_loop(jnp.uint32(start), jnp.uint32(stop), step, first)

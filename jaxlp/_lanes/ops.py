@@ -20,7 +20,7 @@ except ImportError:
 
 Tree = TypeVar("Tree")
 
-# XLA vectorises across the lanes from so many on. It unrolls a shorter loop into scalar code.
+# XLA vectorises across the lanes from this many on. It unrolls a shorter loop into scalar code.
 VECTOR_LANES = 16
 
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -45,6 +45,15 @@ def join(*parts: Array) -> Array:
 def spread(tree: Tree, lanes: int) -> Tree:
     """Gives every array all the lanes, as a loop's state needs."""
     return jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], lanes)), tree)
+
+
+def unfolded(tree: Tree) -> Tree:
+    """The same arrays, which XLA does not take for constants.
+
+    It would otherwise evaluate whatever follows from them while it compiles, slowly and as wide as
+    the tile. This can go once a jitted solve with a concrete `init` compiles as soon without it.
+    """
+    return lax.optimization_barrier(tree)
 
 
 def take(array: Array, index: Any) -> Array:

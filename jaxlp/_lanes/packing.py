@@ -1,6 +1,7 @@
 """A state with its per-lane scalars kept together, in as few arrays as can be.
 
-Each array that enters or leaves a loop or a branch costs a kernel, to compile and to launch.
+Each array that enters or leaves a loop or a branch costs a kernel, to compile and to launch. This
+can go once `benchmarks.first_answer` loses nothing with the plain `lax.while_loop` and `lax.cond`.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from jax import Array, lax
 
 from jaxlp._lanes.ops import Tree, total
 
-# XLA's CPU back end makes one kernel of a stack of up to so many rows, and one for each of more.
+# XLA's CPU back end makes one kernel of a stack of up to this many rows, and one for each of more.
 _MOST_ROWS = 8
 
 

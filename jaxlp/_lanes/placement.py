@@ -39,7 +39,7 @@ def placement_of(arrays: Sequence[Any], axes: Sequence[Axes]) -> Placement | Non
     placed = [
         (array.sharding.device_set, array.committed, bool(own))
         for array, own in zip(arrays, axes, strict=True)
-        if isinstance(array, jax.Array)
+        if type(array) is not np.ndarray and isinstance(array, jax.Array)
     ]
     committed = {device for devices, is_fixed, _ in placed if is_fixed for device in devices}
     elsewhere = {device for devices, _, _ in placed for device in devices}

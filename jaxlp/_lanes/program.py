@@ -27,7 +27,7 @@ from jaxlp._lanes.route import Tiling
 from jaxlp._lanes.target import Target, made_for
 from jaxlp._lanes.tiers import in_tiles
 
-# An instance takes so many times longer alone than in a tile that vectorises.
+# An instance takes this many times longer alone than in a tile that vectorises.
 _ALONE_SLOWDOWN = 4
 
 
@@ -90,7 +90,7 @@ class Program(NamedTuple):
         return any(operand.varies for operand in self.operands)
 
     def seconds(self, count: int) -> float:
-        """A rough time for so many instances, once it is fully optimised."""
+        """A rough time for this many instances, once it is fully optimised."""
         tiling = self.tile.tiling
         slowdown = _ALONE_SLOWDOWN if self.lanes == 1 < tiling.fewest else 1
         return -(-count // self.lanes) * self.lanes * tiling.seconds * slowdown
@@ -144,19 +144,28 @@ def compiled(program: Program, effort: Effort) -> Compiled:
         return function.lower(*arguments_of(program)).compile(options)
 
 
+_SETTINGS = ((jax.enable_x64, True), (jax.debug_nans, False), (jax.debug_infs, False))
+_GUARDS = (
+    jax.transfer_guard_host_to_device,
+    jax.transfer_guard_device_to_host,
+    jax.transfer_guard_device_to_device,
+)
+
+
 @contextlib.contextmanager
 def running() -> Iterator[None]:
     """The operands have their final types already, and their transfers are meant.
 
     What one tier leaves to the next may hold a NaN, which the user never sees.
     """
-    with (
-        jax.enable_x64(True),
-        jax.disable_jit(False),
-        jax.transfer_guard("allow"),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-    ):
+    with contextlib.ExitStack() as stack:
+        for setting, value in _SETTINGS:
+            if setting.value != value:  # setting one takes far longer than reading it
+                stack.enter_context(setting(value))
+        if any(guard.value not in (None, "allow") for guard in _GUARDS):
+            stack.enter_context(jax.transfer_guard("allow"))
+        if jax.config.jax_disable_jit:
+            stack.enter_context(jax.disable_jit(False))
         yield
 
 

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import collections
 import concurrent.futures
+import math
 import os
 import sys
 import threading
@@ -32,7 +33,7 @@ T = TypeVar("T")
 # For a typical tier on one core: the time to compile it, and how much slower it then runs.
 COMPILE_SECONDS = {Effort.DRAFT: 5.0, Effort.PLAIN: 10.0, Effort.FULL: 14.0}
 _SLOWDOWN = {Effort.DRAFT: 8.0, Effort.PLAIN: 1.4, Effort.FULL: 1.0}
-# A first call for so many instances is taken for the first of many, as in training, and gets no
+# A first call for this many instances is taken for the first of many, as in training, and gets no
 # draft. A lower figure would make trying things out slow, and a higher one small batches.
 _SERIOUS_BATCH = 16
 # Each loaded program holds tens of MB and hundreds of memory mappings, and a process has only so many.
@@ -76,7 +77,7 @@ class _Account:
         return next((e for e in self.efforts if e > (self.effort or Effort.DRAFT)), None)
 
     def saving(self, count: int) -> float:
-        """Of the better effort, on so many instances."""
+        """Of the better effort, on this many instances."""
         if self.effort is None or (better := self.better()) is None:
             return 0.0
         return self.program.seconds(count) * (_SLOWDOWN[self.effort] - _SLOWDOWN[better])
@@ -103,7 +104,10 @@ class _Account:
             self.start(better)
 
     def start(self, effort: Effort) -> Future[Compiled]:
-        old, folder, program = self.loaded.get(effort), disk.folder(), self.program
+        old = self.loaded.get(effort)
+        if old is not None and not (old.done() and old.exception()):
+            return old
+        folder, program = disk.folder(), self.program
 
         def obtain() -> Compiled:
             if folder is not None and (found := disk.load(folder, program, effort)) is not None:
@@ -113,8 +117,7 @@ class _Account:
                 disk.store(folder, program, effort, new)
             return new
 
-        if old is None or (old.done() and old.exception()):
-            self.loaded[effort] = _in_new_thread(obtain)
+        self.loaded[effort] = _in_new_thread(obtain)
         return self.loaded[effort]
 
 
@@ -154,7 +157,7 @@ def _awaited(future: Future[Compiled]) -> Compiled:
 
 
 def executable(program: Program, count: int) -> Compiled:
-    """For a call on so many instances."""
+    """For a call on this many instances."""
     with _lock:
         account = _account(program)
         if account.has_run:
@@ -177,20 +180,15 @@ def note_work(program: Program, count: int) -> None:
         account.lost += account.saving(count)
 
 
-def exists(program: Program) -> bool:
-    """Whether it has been compiled, in this process or for the disk."""
+def slowdown(program: Program) -> float:
+    """Of the code that this process or the disk has for it; infinite if there is none."""
     with _lock:
-        return _account(program).effort is not None
-
-
-def is_fast(program: Program) -> bool:
-    """Whether it exists, and is more than a draft."""
-    with _lock:
-        return _account(program).is_fast
+        effort = _account(program).effort
+    return math.inf if effort is None else _SLOWDOWN[effort]
 
 
 def is_repaid(program: Program, saving: float) -> bool:
-    """Whether to use a program that can be done without, and that would now save so many seconds."""
+    """Whether to use a program that can be done without, and that would now save this many seconds."""
     with _lock:
         account = _account(program)
         if not account.is_fast:

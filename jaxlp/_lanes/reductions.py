@@ -3,6 +3,9 @@
 It vectorises a reduction across the lanes only if it can unroll it, which needs a short one. So
 long ones go in stages. A stage with several results is one kernel, and one pass over its inputs.
 A narrow tile gains little from that, and takes a single stage.
+
+All this works round XLA's CPU back end. It can go once `benchmarks.speed` loses nothing with the
+accelerator's plain `sum` and `max` in its place.
 """
 
 from __future__ import annotations
@@ -85,6 +88,11 @@ def _fold(
     return [operation(p, q) for operation, p, q in zip(operations, folded, rest, strict=True)]
 
 
+def _kept_if_tall(a: Array) -> Array:
+    """A long expression vectorises only outside its reduction. A tall one repays that kernel."""
+    return stored(a) if len(a) >= _TALL else a
+
+
 def sums_and_peaks(
     sums: Sequence[Array], peaks: Sequence[Array], *, rough: bool = False
 ) -> list[Array]:
@@ -92,7 +100,7 @@ def sums_and_peaks(
 
     A `rough` peak may miss a NaN.
     """
-    arrays, peak = [*sums, *peaks], _not_smaller if rough else _larger
+    arrays, peak = [*sums, *map(_kept_if_tall, peaks)], _not_smaller if rough else _larger
     results: dict[int, Array] = {}
     for length in dict.fromkeys(map(len, arrays)):
         chosen = [k for k, a in enumerate(arrays) if len(a) == length]
@@ -101,11 +109,6 @@ def sums_and_peaks(
         longest = _LONGEST_TOGETHER if len(chosen) > 1 else _LONGEST_ALONE
         results |= zip(chosen, _fold(alike, operations, 0, longest), strict=True)
     return [results[k] for k in range(len(arrays))]
-
-
-def apart(a: Array) -> Array:
-    """A long expression vectorises only outside its reduction. A tall one repays that kernel."""
-    return stored(a) if len(a) >= _TALL else a
 
 
 def add_up(a: Array, axis: int = 0) -> Array:
@@ -118,7 +121,7 @@ def dot(a: Array, b: Array) -> Array:
 
 def largest(a: Array) -> Array:
     """The largest entry of each lane, and at least 0."""
-    return _fold([a], [_larger], 0, _LONGEST_ALONE)[0]
+    return _fold([_kept_if_tall(a)], [_larger], 0, _LONGEST_ALONE)[0]
 
 
 def norm(a: Array) -> Array:
@@ -126,7 +129,7 @@ def norm(a: Array) -> Array:
 
 
 def anywhere(mask: Array) -> Array:
-    return largest(apart(mask).astype(jnp.float32)) > 0
+    return largest(mask.astype(jnp.float32)) > 0
 
 
 def over_rows(

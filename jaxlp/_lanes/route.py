@@ -20,7 +20,7 @@ from jax.tree_util import PyTreeDef
 from jaxlp._lanes.axes import Axes
 from jaxlp._lanes.target import Target, made_for
 
-# One pass of a vectorised loop takes so many lanes, and what is left over runs far slower.
+# One pass of a vectorised loop takes this many lanes, and what is left over runs far slower.
 LANES_IN_A_PASS = 32
 # Up to this time for an instance, a tile's operations are small enough to run faster in regions.
 _SMALL_SECONDS = 2e-5

@@ -15,7 +15,7 @@ from jaxlp._lanes.axes import Axes, batch_shape, instances
 from jaxlp._lanes.regions import in_regions
 from jaxlp._lanes.route import Route, Tier
 
-# On CPU, a later tier looks for its instances among so many at a time. It searches again for each
+# On CPU, a later tier looks for its instances among this many at a time. It searches again for each
 # of its tiles, so a larger window makes a batch with many hard instances quadratic.
 _SEARCH_WINDOW = 4096
 

@@ -17,7 +17,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxlp._lanes.axes import SYMBOLIC_SHAPE, Axes, batch_shape, own_settings, with_new_axis
 from jaxlp._lanes.chunks import Schedule
 from jaxlp._lanes.eager import all_tiers_eagerly
-from jaxlp._lanes.hooks import register_batching, register_dead_results
+from jaxlp._lanes.hooks import bind, register_batching, register_dead_results
 from jaxlp._lanes.placement import placement_of
 from jaxlp._lanes.program import jitted, running
 from jaxlp._lanes.route import Call, Kernel, route_of
@@ -35,7 +35,7 @@ def run_tiled(
     """`axes` are those of each leaf of `operands`, which by default is one instance."""
     leaves, tree = jax.tree.flatten(operands)
     call = Call(kernel, tree, ((),) * len(leaves) if axes is None else axes)
-    return call.results(_tiled_p.bind(*leaves, call=call, schedule=schedule or Schedule()))
+    return call.results(bind(_tiled_p, *leaves, call=call, schedule=schedule or Schedule()))
 
 
 def _abstract_results(*arrays: Any, call: Call, **_: Any) -> list[Any]:

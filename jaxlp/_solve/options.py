@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import difflib
+import functools
+import math
 import numbers
 from typing import Any, NamedTuple
 
@@ -32,6 +34,9 @@ from jaxlp._warnings import warn
 
 DEFAULT_MAX_ITERS = 300
 DEFAULT_MEMORY_LIMIT = 4 * 2**30
+# Equal kernels are one object, which is quicker to compare.
+_kernel = functools.lru_cache(maxsize=256)(SolveKernel)
+_DEFAULT_METHOD = predictor_corrector()
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
 
@@ -113,7 +118,7 @@ def prepare(
 
     method = _method(options.method)
     if smoothing is not None and not options.exact_forward:
-        method = predictor_corrector()  # the central point is unique, and this method can aim at it
+        method = _DEFAULT_METHOD  # the central point is unique, and this method can aim at it
     init = checked_init(options.init, plan, result_dtype, batched)
     init_is_start = init is not None and not isinstance(options.init, Solution)
     limit = options.memory_budget()
@@ -123,9 +128,9 @@ def prepare(
             "vertex=True was given with smoothing, whose point is never a vertex; drop one of "
             "them, or add exact_forward=True for a vertex with the smoothed derivative"
         )
-    _check_memory(plan, max(plan.bytes_needed(dtype.itemsize), vertex * tableau_bytes(plan)), limit)
+    _check_memory(plan, _bytes_needed(plan, dtype, vertex), limit)
     w_order = n + plan.inequalities + plan.rows
-    kernel = SolveKernel(
+    kernel = _kernel(
         plan=plan,
         choices=routing.choices_for(plan, dtype, smoothing is not None),
         bounds=_known_bounds(data),
@@ -185,10 +190,18 @@ def _sparse_if_it_pays(matrix: Any) -> Any:
     if matrix is None or isinstance(matrix, Sparse) or not is_readable(matrix) or matrix.ndim > 2:
         return matrix
     dense = on_host(matrix)
-    if not sparsity_pays(dense.shape, int(np.count_nonzero(dense))):
+    present = dense != 0
+    if not sparsity_pays(dense.shape, int(np.count_nonzero(present))):
         return matrix
-    rows, cols = np.nonzero(dense)
-    return Sparse(dense[rows, cols], Pattern(rows, cols, dense.shape))
+    pattern = _pattern_of(np.packbits(present).tobytes(), dense.shape)
+    return Sparse(dense[pattern.rows, pattern.cols], pattern)
+
+
+@functools.lru_cache(maxsize=32)
+def _pattern_of(bits: bytes, shape: tuple[int, int]) -> Pattern:
+    """A training loop brings the same one in each step."""
+    present = np.unpackbits(np.frombuffer(bits, np.uint8), count=math.prod(shape))
+    return Pattern(*np.nonzero(present.reshape(shape)), shape)
 
 
 def _known_bounds(data: Data) -> Bounds:
@@ -233,7 +246,7 @@ def _may_leave_orthant(method: Method, init_is_start: bool) -> bool:
 
 def _method(method: Any) -> Method:
     if method is None:
-        return predictor_corrector()
+        return _DEFAULT_METHOD
     if not isinstance(method, Method):
         raise ValueError(
             f"method is {method!r}; expected jaxlp.predictor_corrector() or jaxlp.barrier_newton()"
@@ -242,6 +255,8 @@ def _method(method: Any) -> Method:
 
 
 def _with_typed_rule(method: Method, dtype: np.dtype, parameter_dtype: np.dtype) -> Method:
+    if method is _DEFAULT_METHOD:  # it has no parameters
+        return method
     method = dataclasses.replace(method, step_rule=as_pytree(method.step_rule, dtype))
     return jax.tree.map(lambda p: parameter_dtype.type(p) if type(p) is float else p, method)
 
@@ -277,6 +292,11 @@ def _max_iters(value: Any, static: bool) -> Any:
     if not isinstance(value, numbers.Integral) or not 0 <= int(value) < 2**31:
         raise ValueError(f"max_iters is {value!r}; expected a non-negative integer")
     return np.int32(value)
+
+
+@functools.lru_cache(maxsize=256)
+def _bytes_needed(plan: Plan, dtype: np.dtype, vertex: bool) -> int:
+    return max(plan.bytes_needed(dtype.itemsize), vertex * tableau_bytes(plan))
 
 
 def _check_memory(plan: Plan, needed: int, limit: float) -> None:

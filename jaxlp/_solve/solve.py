@@ -128,41 +128,32 @@ def run_job(
     job: Job, axes: tuple[Axes, ...] | None = None, schedule: Schedule | None = None
 ) -> tuple[Solution, tuple[Record, ...]]:
     """`axes` are those of each leaf, for a job that is a batch."""
-    leaves, tree = jax.tree.flatten(job)
-    tagged = jax.tree.unflatten(tree, map(_Tagged, leaves, axes or [()] * len(leaves)))
-
-    def run(kernel: SolveKernel, operands: Any, schedule: Schedule | None) -> Result:
-        leaves, tree = jax.tree.flatten(operands)
-        setting = Setting(
-            kernel, tuple(leaf.axes for leaf in leaves), schedule or Schedule(), job.share_basis
-        )
-        operands = jax.tree.unflatten(tree, [leaf.array for leaf in leaves])
-        return differentiable_solve(setting, operands)
-
-    operands, kernel = tagged.operands, job.kernel
+    operands, kernel, schedule = job.operands, job.kernel, schedule or Schedule()
+    axes = axes or ((),) * len(jax.tree.leaves(operands))
     if not job.exact_forward:
-        return run(kernel, operands, schedule)[:2]
+        return differentiable_solve(Setting(kernel, axes, schedule, job.share_basis), operands)[:2]
+
+    def run(
+        kernel: SolveKernel, changed: Callable[[Operands], Operands], schedule: Schedule
+    ) -> Result:
+        numbered = changed(jax.tree.unflatten(jax.tree.structure(operands), range(len(axes))))
+        own_axes = tuple(axes[k] for k in jax.tree.leaves(numbered))
+        return differentiable_solve(Setting(kernel, own_axes, schedule, False), changed(operands))
+
+    def by_default_method(old: Operands) -> Operands:
+        return old._replace(controls=old.controls._replace(method=predictor_corrector()))
+
+    def unsmoothed(old: Operands) -> Operands:
+        return Operands(jax.tree.map(without_tangent, old.data), None, old.controls)
 
     centring = dataclasses.replace(
         kernel, has_quick_tier=True, anywhere=False, record_length=0, vertex=False
     )
-    default = operands.controls._replace(method=predictor_corrector())
-    donor = run(
-        centring, operands._replace(controls=default), schedule and schedule.silent()
-    ).solution
-    still = jax.tree.map(
-        lambda leaf: _Tagged(without_tangent(leaf.array), leaf.axes), operands.data
-    )
     choices = routing.choices_for(kernel.plan, kernel.dtype, smoothed=False)
     exact = dataclasses.replace(kernel, smoothed=False, choices=choices)
-    solution, records, _ = run(exact, Operands(still, None, operands.controls), schedule)
+    donor = run(centring, by_default_method, schedule.silent()).solution
+    solution, records, _ = run(exact, unsmoothed, schedule)
     return _with_derivatives_of(donor, solution), records
-
-
-@dataclasses.dataclass
-class _Tagged:
-    array: Any
-    axes: Axes
 
 
 @with_own_constants

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -62,6 +63,14 @@ class SolveKernel:
     has_careful_tier: bool = True
     vertex: bool = False
     defers: bool = False  # the careful tier stops short of its pivoted attempts
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(tuple(getattr(self, field.name) for field in dataclasses.fields(self)))
+
+    def __hash__(self) -> int:
+        """An eager call looks a kernel up a dozen times."""
+        return self._hash
 
     def _record_shapes(self, dtype: np.dtype) -> Record | None:
         if not self.record_length:

@@ -18,7 +18,7 @@ from jaxlp._lanes.route import LANES_IN_A_PASS, Tiling
 from jaxlp._lanes.target import Target
 from jaxlp._tiers.basis import costs
 
-# From so many rows on, one pass of the exact step leaves a dense basis short of the verifier's
+# From this many rows on, one pass of the exact step leaves a dense basis short of the verifier's
 # bound, so it gets two. Below that the second would be wasted.
 _ROWS_FOR_TWO_PASSES = 100
 # The pivoted factor touches m·n·min(m, n) entries. Up to these it is quick even in unoptimised code;
@@ -36,7 +36,7 @@ _CAREFUL_COST = 3  # in quick solves
 # XLA unrolls a loop of a single pass into scalar code, so small problems get two. An eager tile is
 # no wider, since a small batch pays for all of it.
 _FEWEST_LANES, _MOST_LANES = 2 * LANES_IN_A_PASS, 4 * LANES_IN_A_PASS
-# Tiles aim at so many bytes. A sparse factor has far more operations, whose overhead wants lanes.
+# Tiles aim at this many bytes. A sparse factor has far more operations, whose overhead wants lanes.
 _DENSE_TILE, _SPARSE_TILE = 2 * 2**20, 4 * 2**20
 # In bytes: a lane that wants a single pass, to stay in the cache; one of float64 that wants half a
 # pass, to stay in the last cache; and one that must go alone.

@@ -14,8 +14,9 @@ from jaxlp._solution import Status
 from jaxlp._tiers.signature import Result
 
 _WASTED = 0.1  # the most of a batch's time that a sample may cost, if nothing is then shared
-# So many instances, one by one, are a cheaper sample than a tile, but only if the rest then share.
+# This many instances, one by one, are a cheaper sample than a tile, but only if the rest then share.
 _SINGLES = 4
+_SURE_SAMPLE = 32  # a batch that is sure to share samples one instance in this many
 _COMPARED_ENTRIES = 2**14  # of the sample's partitions
 _MOST_DRAWS = 3  # of a sample with too few optima
 
@@ -44,6 +45,10 @@ def typical_of(sample: Result, rows: int) -> Typical:
     return Typical(best, float(distances[best]), bool(is_full[best]))
 
 
+def affords(batch: EagerBatch, seconds: float) -> bool:
+    return seconds <= _WASTED * batch.total * batch.first.tile.tiling.seconds
+
+
 class Sampler:
     """Its solutions go into the batch's results, where every other instance is UNTRIED."""
 
@@ -56,18 +61,15 @@ class Sampler:
     def untried(self) -> np.ndarray:
         return np.flatnonzero(self.status == UNTRIED)
 
-    def affords(self, seconds: float) -> bool:
-        return seconds <= _WASTED * self.quick.wide.seconds(self.batch.total)
-
     def optima(self, variables: int, is_sure_to_share: bool) -> np.ndarray:
         """Solves a sample, and gives the instances to compare."""
         total, program = self.batch.total, self.quick.wide
-        if (narrow := self.quick.narrow) and self.affords(narrow.seconds(_SINGLES)):
+        if (narrow := self.quick.narrow) and affords(self.batch, narrow.seconds(_SINGLES)):
             saving = program.seconds(1) - narrow.seconds(_SINGLES)
             program = narrow if programs.is_repaid(narrow, max(saving, 0)) else program
         size = max(program.lanes, _SINGLES)
         if is_sure_to_share:
-            size = min(size, max(total // 4, 1))
+            size = min(size, max(total // _SURE_SAMPLE, _SINGLES), max(total // 4, 1))
         self.quick.take_up(program, total if program is self.quick.wide else size)
         looks_ahead = size == self.quick.wide.lanes and not is_sure_to_share
         for _ in range(_MOST_DRAWS):

@@ -25,11 +25,12 @@ from jaxlp._tiers import routing
 from jaxlp._tiers.basis import costs
 from jaxlp._tiers.basis.preparation import blank_basis, shared_basis
 from jaxlp._tiers.kernel import SolveKernel
-from jaxlp._tiers.sample import Sampler, Typical, spaced, typical_of
+from jaxlp._tiers.sample import Sampler, Typical, affords, spaced, typical_of
 from jaxlp._tiers.signature import Operands, Result
 from jaxlp._warnings import warn
 
-# Sharing must promise to take less than this share of the time.
+# Sharing must promise to take less than this share of the time. The margin is for the errors of the
+# cost model.
 _PAYING = 0.7
 # A trial that takes less than this share of the batch's time is made even if it promises nothing,
 # since tied optima look farther apart than they are.
@@ -38,9 +39,9 @@ _HARMLESS = 0.08
 # The sample then tells nothing, and a trial may take the second share.
 _FEW_COSTS, _WORTH_RISKING = 0.01, 0.25
 _PILOT = 32  # the instances that try the basis first
-_MARGIN = 4  # they need not if sharing would pay with so many times the expected exchanges
-# The walk at this quantile is a detour if it is so many times as long as the median one.
-_LONG_WALK, _DETOUR = 0.85, 16
+_MARGIN = 4  # they need not if sharing would pay with this many times the expected exchanges
+# The walk at this quantile counts as long if it is this many times the median one.
+_LONG_QUANTILE, _LONG_OVER_MEDIAN = 0.85, 16
 
 
 class _Pilot(NamedTuple):
@@ -52,8 +53,11 @@ class _Pilot(NamedTuple):
 class _Sharing:
     def __init__(self, kernel: SolveKernel, operands: Operands, batch: EagerBatch) -> None:
         self.kernel, self.operands, self.batch = kernel, operands, batch
-        self.sampler = Sampler(batch)
         self.quick_seconds = batch.first.tile.tiling.seconds
+
+    @functools.cached_property
+    def sampler(self) -> Sampler:
+        return Sampler(self.batch)
 
     @functools.cached_property
     def results_with_bases(self) -> Result:
@@ -81,7 +85,7 @@ class _Sharing:
         return self.with_bases(blank).first, self.with_bases(None).runner(-1)
 
     def seconds_saved(self, exchanges: float, preparation: float, count: int) -> float:
-        """By sharing, on so many instances; or 0 if it does not promise enough."""
+        """By sharing, on this many instances; or 0 if it does not promise enough."""
         alone = count * self.quick_seconds
         shared = preparation + count * costs.walk_seconds(self.kernel.plan, exchanges)
         return alone - shared if shared < _PAYING * alone else 0.0
@@ -113,7 +117,7 @@ class _Sharing:
         spent = seconds / self.quick_seconds + (found.status == UNTRIED)
         return _Pilot(shared, chosen, float(spent.sum()) / max(len(chosen), 1))
 
-    def beyond_detour(self, pilot: _Pilot, count: int) -> SharedBasis | None:
+    def after_long_walk(self, pilot: _Pilot, count: int) -> SharedBasis | None:
         """The basis at the end of a long walk, if `count` instances might gain by starting there.
 
         A crossover can end in a corner of the optimal face that many must leave by the same way.
@@ -123,8 +127,10 @@ class _Sharing:
         at_stake = count * pilot.cost * self.quick_seconds
         if not len(solved) or at_stake < 2 * costs.tableau_seconds(plan):
             return None
-        long = solved[np.argsort(found.nit[solved], kind="stable")[int(_LONG_WALK * len(solved))]]
-        if found.nit[long] < _DETOUR * np.median(found.nit):
+        long = solved[
+            np.argsort(found.nit[solved], kind="stable")[int(_LONG_QUANTILE * len(solved))]
+        ]
+        if found.nit[long] < _LONG_OVER_MEDIAN * np.median(found.nit):
             return None
         ended = np.asarray(self.results_with_bases.solution.basis)
         return shared_basis(self.operands.data, ended[pilot.chosen[long]], self.kernel.dtype)
@@ -156,18 +162,20 @@ class _Sharing:
         """And the instances that are then left."""
         pilot = self.piloted(shared, rest)
         rest = np.setdiff1d(rest, pilot.chosen, assume_unique=True)
-        if (other := self.beyond_detour(pilot, len(rest))) is None:
+        if (other := self.after_long_walk(pilot, len(rest))) is None:
             return pilot, rest
         second = self.piloted(other, rest)
         rest = np.setdiff1d(rest, second.chosen, assume_unique=True)
         return min(pilot, second, key=lambda trial: trial.cost), rest
 
+    def may_pay(self) -> bool:
+        """Whether the batch is long enough for a sample, and for the best that sharing can do."""
+        total, tile = self.batch.total, self.batch.first.wide
+        best = self.seconds_saved(0, costs.tableau_seconds(self.kernel.plan), total - tile.lanes)
+        return best > 0 and affords(self.batch, costs.CHOOSING_SECONDS)
+
     def chosen_basis(self, always: bool) -> tuple[SharedBasis, Typical] | None:
         plan, sampler = self.kernel.plan, self.sampler
-        rest = self.batch.total - self.batch.first.wide.lanes
-        may_pay = self.seconds_saved(0, costs.tableau_seconds(plan), rest)
-        if not (always or (may_pay and sampler.affords(costs.CHOOSING_SECONDS))):
-            return None
         if not len(sample := sampler.optima(plan.rows + plan.columns, always)):
             return None
         typical = typical_of(self.results_of(sample), plan.rows)
@@ -183,12 +191,9 @@ class _Sharing:
         if (chosen := self.chosen_basis(always)) is None:
             if always:
                 warn("share_basis=True had no effect, since a sample of the batch gave no basis")
-            is_sampled = len(sampler.untried()) < batch.total
             sampler.keep_held_back()
-            if is_sampled:  # in tiles, however few the idle cores have left
-                batch.begin(sampler.untried(), program=batch.first.wide)
-            else:
-                batch.begin()
+            # In tiles, however few instances the idle cores have left.
+            batch.begin(sampler.untried(), program=batch.first.wide)
             return
         (shared, typical), rest = chosen, sampler.untried()
         exchanges = _MARGIN * (typical.exchanges + 1)
@@ -224,6 +229,7 @@ def solve_sharing(
     if schedule.only_compiles:
         sharing.precompile(always)
         return batch.call.results(batch.precompiled())
-    if batch.total:
-        sharing.run(always)
+    if not (batch.total and (always or sharing.may_pay())):
+        return batch.call.results(batch.solved())
+    sharing.run(always)
     return batch.call.results(batch.finished())

@@ -6,6 +6,6 @@ _import_extra("torch", "torch")
 
 from jaxlp.torch import losses  # noqa: E402
 from jaxlp.torch._layer import Layer  # noqa: E402
-from jaxlp.torch._solve import solve  # noqa: E402
+from jaxlp.torch._solve import precompile, solve  # noqa: E402
 
-__all__ = ["Layer", "losses", "solve"]
+__all__ = ["Layer", "losses", "precompile", "solve"]

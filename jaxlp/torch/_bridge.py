@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 import torch
+from torch.autograd import forward_ad
 
 from jaxlp._inputs import is_traced
 from jaxlp._lanes.linear import replaced
@@ -29,6 +30,7 @@ class Operation:
     shortcut: Callable[..., tuple[Sequence[Any], Any]] | None = None
     moving: tuple[int, ...] = ()  # the inputs whose gradients will be asked for
     pullback: Any = None  # for those, kept from the forward pass
+    results: Sequence[Any] = ()  # those that it takes cotangents of
 
     def _of_some(self, arrays: Sequence[Any], chosen: Sequence[int]) -> Callable[..., Any]:
         def function(*values: Any) -> tuple[list[Any], list[Any]]:
@@ -44,21 +46,24 @@ class Operation:
             results, self.pullback = self.shortcut(arrays, self.moving)
             return results
         function = self._of_some(arrays, self.moving)
-        smooth, self.pullback, rest = jax.vjp(
+        self.results, self.pullback, rest = jax.vjp(
             function, *(arrays[k] for k in self.moving), has_aux=True
         )
-        return [*smooth, *rest]
+        return [*self.results, *rest]
 
-    def backward(self, count: int, chosen: tuple[int, ...]) -> Operation:
-        """From the `count` inputs and the cotangents, to the gradients of the chosen inputs."""
+    def backward(self, count: int, chosen: tuple[int, ...], used: tuple[int, ...]) -> Operation:
+        """From `count` inputs and the `used` results' cotangents, to the chosen inputs' gradients."""
 
         def function(*arrays: Any) -> Sequence[Any]:
-            inputs, pullback = arrays[:count], self.pullback
-            if pullback is None or chosen != self.moving or is_traced(inputs):
-                _, pullback, _ = jax.vjp(
+            inputs, given = arrays[:count], arrays[count:]
+            if self.shortcut and self.pullback and chosen == self.moving and not is_traced(arrays):
+                return self.pullback(replaced([None] * self.smooth, used, given))
+            results, pullback = self.results, self.pullback
+            if self.shortcut or pullback is None or chosen != self.moving or is_traced(inputs):
+                results, pullback, _ = jax.vjp(
                     self._of_some(inputs, chosen), *(inputs[k] for k in chosen), has_aux=True
                 )
-            return pullback(list(arrays[count:]))
+            return pullback(replaced([np.zeros(r.shape, r.dtype) for r in results], used, given))
 
         return Operation(function, len(chosen))
 
@@ -77,24 +82,34 @@ class Operation:
 def apply(operation: Operation, *tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
     """The tensors are on the CPU, and those that are real are float32 or float64."""
     moving = tuple(k for k, t in enumerate(tensors) if t.requires_grad and torch.is_grad_enabled())
+    if not moving and not _is_transformed():  # autograd has nothing to record
+        return _run(operation, *tensors)
     return _Bridge.apply(dataclasses.replace(operation, moving=moving), *tensors)
 
 
+def _is_transformed() -> bool:
+    """By `torch.func`, or by forward mode."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def _run(operation: Operation, *tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
+    setting = staying_on_host.set(True)
+    try:
+        with jax.enable_x64(True):
+            results = operation(*(np.array(tensor.numpy(force=True)) for tensor in tensors))
+    finally:
+        staying_on_host.reset(setting)
+    return tuple(torch.from_numpy(np.array(result)) for result in results)
+
+
 class _Bridge(torch.autograd.Function):
-    @staticmethod
-    def forward(operation: Operation, *tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
-        setting = staying_on_host.set(True)
-        try:
-            with jax.enable_x64(True):
-                results = operation(*(np.array(tensor.numpy(force=True)) for tensor in tensors))
-        finally:
-            staying_on_host.reset(setting)
-        return tuple(torch.from_numpy(np.array(result)) for result in results)
+    forward = staticmethod(_run)
 
     @staticmethod
     def setup_context(context: Any, inputs: Any, output: Any) -> None:
         context.operation, *tensors = inputs
         context.rest = len(output) - context.operation.smooth
+        context.set_materialize_grads(False)
         context.save_for_backward(*tensors)
         context.save_for_forward(*tensors)
         context.mark_non_differentiable(*output[context.operation.smooth :])
@@ -103,9 +118,11 @@ class _Bridge(torch.autograd.Function):
     def backward(context: Any, *cotangents: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
         operation, tensors = context.operation, context.saved_tensors
         chosen = tuple(k for k, needed in enumerate(context.needs_input_grad[1:]) if needed)
-        gradients = apply(
-            operation.backward(len(tensors), chosen), *tensors, *cotangents[: operation.smooth]
-        )
+        given = {k: c for k, c in enumerate(cotangents[: operation.smooth]) if c is not None}
+        if not given:
+            return (None,) * (1 + len(tensors))
+        backward = operation.backward(len(tensors), chosen, tuple(given))
+        gradients = apply(backward, *tensors, *given.values())
         return None, *map(dict(zip(chosen, gradients, strict=True)).get, range(len(tensors)))
 
     @staticmethod

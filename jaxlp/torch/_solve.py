@@ -15,6 +15,7 @@ import torch
 from torch.utils import _pytree
 
 from jaxlp._batch.batch import solve_batch
+from jaxlp._batch.precompile import precompile as precompile_for_jax
 from jaxlp._batch.pullback import PLAIN_OPTIONS, solve_with_pullback
 from jaxlp._derivatives.rule import DIFFERENTIABLE
 from jaxlp._lanes.linear import replaced
@@ -41,6 +42,8 @@ def _with_static_pattern(value: Any) -> Any:
 
 def _own_copy(leaf: Any) -> Any:
     """The backward pass must see what the forward one did, though a buffer is reused in between."""
+    if type(leaf) is np.ndarray:
+        return leaf.copy()
     is_mutable = scipy.sparse.issparse(leaf) or (
         hasattr(leaf, "__array__") and not isinstance(leaf, torch.Tensor | jax.Array)
     )
@@ -130,13 +133,21 @@ def solve(c: Any, **arguments: Any) -> Solution:
     plain = given.keys() <= PLAIN_OPTIONS
     operation = Operation(function, len(DIFFERENTIABLE), shortcut if plain else None)
     results = apply(operation, *map(on_cpu, tensors))
-    found = (r.to(device, dtype if r.is_floating_point() else r.dtype) for r in results)
+    if (device.type, dtype) != ("cpu", results[0].dtype):
+        results = tuple(r.to(device, dtype if r.is_floating_point() else r.dtype) for r in results)
+    found = iter(results)
     named: dict[str, Any] = dict(zip((*DIFFERENTIABLE, *_OTHER_FIELDS), found, strict=False))
     return Solution(
         **named,
         certificate=Certificate(next(found), next(found), next(found)),
         basis=next(found, None),
     )
+
+
+def precompile(lp: LP, gradients: bool | str | Sequence[str] = False, **options: Any) -> None:
+    """`jaxlp.precompile` for calls from PyTorch. Give `lp`'s arrays the dtypes of the tensors."""
+    with jax.enable_x64(True):  # as in every call from here
+        precompile_for_jax(lp, gradients, **options)
 
 
 def sparse_product(linear: Any, vectors: torch.Tensor, values: Any = None) -> torch.Tensor:

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxlp._core.basis import with_equalities
 from jaxlp._core.exact_step import on_bounds
+from jaxlp._core.scaling import exact_units
 from jaxlp._core.task import Outcome, Task
 from jaxlp._core.verify import Verdict
 from jaxlp._lanes.loops import as_one_kernel, count_up, entry_at, with_entry_at
@@ -36,16 +37,17 @@ from jaxlp._tiers.basis.tableau import OwnTableau, Pivot
 from jaxlp._tiers.basis.vertices import Found, found_by, judged, scaled_data, tolerances
 
 # Powers of eps: an entry that is only noise, and the least pivot for a variable that must enter.
-_NOISE, _NEEDED_PIVOT = 0.85, 0.45
-# Any other needs a pivot of this share of its column's largest entry.
+_NOISE_ENTRY, _NEEDED_PIVOT = 0.85, 0.45
+# Any other needs a pivot of this share of its column's largest entry, or it would make the basis
+# ill-conditioned for no gain.
 _OPTIONAL_PIVOT = 1e-2
 # A slack that should stay basic makes its row so much less attractive.
 _RELUCTANCE = 1e-3
 # Each round computes the basic solution afresh, and walks on if that shows a fault.
 _MOST_ROUNDS, _STEPS_FOR_VARIABLE = 5, 10
-# A bound is remote at so many times the size of the solution.
-_REMOTE = 1e3
-# A vertex's sums may have terms so many times those of the point that it came from, or so many
+# A bound is remote at this many times the size of the solution.
+_NEARLY_FREE = 1e3
+# A vertex's sums may have terms this many times those of the point that it came from, or this many
 # units whatever the tolerance. Less would refuse the ordinary corners of a wide box.
 _GROWTH, _LEAST_REACH = 16.0, 1e3
 # Rounding x to a float32 result may move a sum by this share of its unit.
@@ -118,7 +120,7 @@ def _crossed(own: _Instance, least_pivot: float) -> Found:
         y, places = jnp.where(jnp.isfinite(y), y, 0), jnp.arange(n, dtype=jnp.uint32)
         return Found(y=y, v=own.costs, places=places, status=jnp.int32(0), steps=jnp.uint32(0))
     tableau, names = (
-        OwnTableau(float(jnp.finfo(dtype).eps) ** _NOISE),
+        OwnTableau(float(jnp.finfo(dtype).eps) ** _NOISE_ENTRY),
         np.arange(m + n, dtype=np.uint32),
     )
     basic, others = (
@@ -166,9 +168,7 @@ def crossover(task: Task, z: Array, u: Array, partition: Array) -> tuple[Outcome
     On CPU there is one lane.
     """
     form, scales, plan = task.form, task.scales, task.form.A.plan
-    unit = jnp.ldexp(
-        jnp.ones((), z.dtype), jnp.frexp(join(scales.column[: plan.columns], 1 / scales.row))[1] - 1
-    )
+    unit = exact_units(scales.row, scales.column[: plan.columns])
     costs, lower, upper = scaled_data(task, unit)
     y = jnp.clip(
         with_equalities(form, on_bounds(form, z, partition), jnp.zeros((1, 1), z.dtype)) / unit,
@@ -183,7 +183,7 @@ def crossover(task: Task, z: Array, u: Array, partition: Array) -> tuple[Outcome
     pattern, ones = form.A.absolute().A.map_entries(jnp.sign), jnp.ones((len(y), 1), y.dtype)
     lengths = join(pattern.rmatvec(ones[plan.columns :]), ones[plan.columns :])
     room = jnp.minimum(y - lower, upper - y)  # a variable with only remote bounds is next to free
-    urgency = 1 / (1 + lengths) + jnp.isinf(room) + (room > _REMOTE * positive_or(norm(y), 1))
+    urgency = 1 / (1 + lengths) + jnp.isinf(room) + (room > _NEARLY_FREE * positive_or(norm(y), 1))
     # Of dependent rows, the last one open takes up their disagreement. It had best be a large one.
     size = jnp.abs(y[plan.columns :]) / positive_or(norm(y[plan.columns :]), 1)
     openness = jnp.where(wanted[plan.columns :], _RELUCTANCE, 1 - size / 2) / jnp.sqrt(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import types
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from jaxlp._core.basis import AT_LOWER, AT_UPPER, BASIC
+from jaxlp._core.scaling import balanced, exact_units
 from jaxlp._core.task import SharedBasis
 from jaxlp._factor.plan import Plan
 from jaxlp._inputs import is_traced, on_host
@@ -37,17 +39,15 @@ def _entries(data: Data, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, np.nd
 
 
 def _units(values: np.ndarray, rows: np.ndarray, cols: np.ndarray, m: int, n: int) -> np.ndarray:
-    """Powers of two, by geometric scaling: for x, and then for the slacks."""
-    present = values != 0
-    logs, rows, cols = np.log2(np.abs(values[present])), rows[present], cols[present]
-    in_row, in_column = (
-        np.maximum(np.bincount(index, minlength=size), 1) for index, size in ((rows, m), (cols, n))
+    sizes, present = np.abs(values), values != 0
+    magnitudes: Any = types.SimpleNamespace(
+        matvec=lambda column: np.bincount(rows, sizes * column[cols], m),
+        rmatvec=lambda row: np.bincount(cols, sizes * row[rows], n),
     )
-    column = np.zeros(n)
+    counts, column = (np.bincount(rows, present, m), np.bincount(cols, present, n)), np.ones(n)
     for _ in range(_SCALING_SWEEPS):
-        row = np.bincount(rows, logs + column[cols], m) / in_row
-        column = np.bincount(cols, row[rows] - logs, n) / in_column
-    return np.exp2(np.round(np.concatenate([column, row])))
+        row, column = balanced(magnitudes, counts, column, np)
+    return exact_units(row, column, np)
 
 
 def _factored(whole: Any) -> tuple[Any, Any]:

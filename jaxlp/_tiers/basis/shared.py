@@ -19,7 +19,7 @@ from jaxlp._tiers.basis.simplex import Basis, Simplex, Variables
 from jaxlp._tiers.basis.tableau import SharedTableau, Updates
 from jaxlp._tiers.basis.vertices import Found, found_by, judged, scaled_data, tolerances
 
-# So many updates lose too little to need refinement.
+# This many updates lose too little to need refinement.
 _EXACT_UPDATES = 2
 # The opening may use this share of the verifier's allowance. No equation's terms count for less
 # than the second share of the largest.

@@ -19,7 +19,8 @@ from jaxlp._lanes.reductions import anywhere, norm
 from jaxlp._solution import Status
 from jaxlp._tiers.basis.simplex import Ending, Tolerances
 
-# So many roundings of a unit are no fault.
+# This many roundings of a unit are no fault. It is the verifier's own bound on a sharp answer: with
+# more a walk would end short of that, and with fewer it would pivot on noise.
 _ROUNDINGS = 512
 
 

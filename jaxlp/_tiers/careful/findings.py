@@ -18,13 +18,15 @@ from jaxlp._lanes.ops import select
 from jaxlp._lanes.reductions import anywhere, norm
 from jaxlp._solution import Status
 
-# A feasible point that beats the best answer by so many tolerances shows that answer to be wrong.
+# A feasible point that beats the best answer by this many tolerances shows that answer to be wrong.
+# With fewer, a point that is only just feasible could unseat a right one.
 _REFUTING = 1e3
 # A side is forced if the exact step keeps this share of its dual.
 _KEPT_DUAL = 0.1
 # A flat ray stands out from the rest of the iterate only so far past the tolerance.
 _FLAT_MERIT = 1e-6
-# So many short steps show that the duals started far too small.
+# This many short steps show that the duals started far too small. With fewer, hard but ordinary
+# models would be restarted; with more, the iterations run out first.
 CRAWLING = 20
 
 

@@ -43,13 +43,16 @@ from jaxlp._tiers.careful.attempts import Attempt
 from jaxlp._tiers.careful.findings import CRAWLING
 from jaxlp.steps import StepRule
 
-# Errors below this share of the tolerance, or below so many roundings, are not worth reducing.
+# Errors below this share of the tolerance, or below this many roundings, are not worth reducing.
+# Counting their fall as progress would keep a stalled attempt alive.
 _NEGLIGIBLE_SHARE, _NEGLIGIBLE_ROUNDINGS = 1e-3, 10
 # A direction may miss its rows by this share of the primal residual, or of the merit up to a limit.
+# More would stall the primal residual; less would spend passes of refinement on every step.
 _DEFECT_OF_RESIDUAL, _DEFECT_OF_MERIT, _MOST_DEFECT = 0.1, 1e-3, 1e-5
 # Residuals above these suggest that the problem is infeasible, or that z is growing along a ray.
 _SEEMS_INFEASIBLE, _SEEMS_UNBOUNDED = 1e-4, 1e-3
-# The loop returns for a review after so many idle iterations.
+# The loop returns for a review after this many idle iterations. Rays are looked for only there, and
+# each review costs about an iteration.
 _IDLE_BEFORE_REVIEW = 2
 
 

@@ -20,9 +20,11 @@ from jaxlp._core.verify import Precision
 from jaxlp._lanes.ops import stored
 from jaxlp._lanes.reductions import dot, largest, sums_and_peaks
 
-# Less than eps to this power, in units, is rounding error.
-_NEGLIGIBLE = 0.7
-# A row of several terms may be off by so many times the disagreement of its data.
+# Less than eps to this power, in units, is rounding error. A higher power would exchange on noise,
+# and a lower one miss faults that the verifier then rejects.
+_NOISE_POWER = 0.7
+# A row of several terms may be off by this many times the disagreement of its data, without lacking
+# a basic variable.
 _DISAGREEMENTS = 4
 
 
@@ -46,7 +48,7 @@ def worst_fault(form: Form, scales: Scales, precision: Precision, candidate: Can
         jnp.abs(scales.row * residual) * (1 / scales.primal),
         jnp.where(partition == 0, jnp.abs(price), 0), outside, mispriced,
     ], rough=True)  # fmt: skip
-    least_dual = max(precision.eps**_NEGLIGIBLE, precision.sharp)
+    least_dual = max(precision.eps**_NOISE_POWER, precision.sharp)
     least_primal = max(least_dual, _DISAGREEMENTS * precision.disagreement)
     miscounted = (lacking > least_primal) | (surplus > least_dual)
     primal = jnp.where(miscounted, lacking, most_outside)
@@ -76,7 +78,7 @@ def exchanged(
     dz, dv = stored(dz + entry), stored(-form.A.rmatvec(du))
 
     # The ratio test, as a largest inverse.
-    floor = precision.eps**_NEGLIGIBLE
+    floor = precision.eps**_NOISE_POWER
     entering = jnp.where(form.fixed, 0, -old.partition * dv) / (
         jnp.abs(v) + floor * scales.v_unit()
     )

@@ -13,10 +13,13 @@ from jaxlp._lanes.ops import update_where
 from jaxlp._lanes.reductions import norm
 from jaxlp._solution import Status
 
-# Duals have diverged at so many units, if the rows are still off by the second figure.
+# Duals have diverged at this many units, if the rows are still off by the second figure. Sooner, a
+# feasible problem with large duals would lose its exact step; later, the iteration has already
+# given up.
 _DIVERGED, _STILL_INFEASIBLE = 1e3, 1e-5
-# An entry of Aᵀu below this share of its terms should be zero.
-_CANCELLED = 1e-4
+# An entry of Aᵀu below this share of its terms should be zero in the ray. It is about what is left
+# of the costs once u has diverged.
+_ZERO_IN_RAY = 1e-4
 
 
 def has_diverged(task: Task, state: State) -> Array:
@@ -26,7 +29,7 @@ def has_diverged(task: Task, state: State) -> Array:
 
 def ray_partition(form: Form, u: Array) -> Array:
     """Basic are the variables in which Aᵀu must vanish, since no bound could offset it."""
-    w, least = form.A.rmatvec(u), _CANCELLED * form.A.absolute().rmatvec(jnp.abs(u))
+    w, least = form.A.rmatvec(u), _ZERO_IN_RAY * form.A.absolute().rmatvec(jnp.abs(u))
     basic = jnp.isinf(form.bound_facing(least - w)) | jnp.isinf(form.bound_facing(-least - w))
     return jnp.where(basic, 0, jnp.where(w < 0, 1, -1)).astype(jnp.int8)
 

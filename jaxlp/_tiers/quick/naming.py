@@ -19,10 +19,14 @@ from jaxlp._lanes.reductions import over_rows, sums_and_peaks
 # other's change. Naming exactly m variables is evidence of its own, so it needs less.
 _DOUBT, _DOUBT_OF_FULL_BASIS = 0.1, 0.3
 # The merits at which to stop: with m variables named, with some other number, and in any case.
+# Stopping sooner names more wrong bases. Stopping later costs iterations, and in float32 runs into
+# the precision.
 _MERITS = {"float32": (1e-1, 1e-4, 1e-6), "float64": (1e-4, 1e-7, 1e-10)}
 # The factor has broken down once the primal residual grows, to this multiple of the relative gap.
+# The iterate is then as good as it will get.
 _BREAKDOWN = 30.0
-# One variable may be miscounted for so many rows, and no more than so many in all.
+# One variable may be miscounted for this many rows, up to the second figure. A larger miscount is
+# more likely a degenerate solution, which completing the basis would spoil.
 _ROWS_FOR_MISCOUNT, _MOST_MISCOUNT = 24, 3
 
 

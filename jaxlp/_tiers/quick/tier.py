@@ -50,16 +50,23 @@ from jaxlp._tiers.quick.infeasible import has_diverged, ray_partition, with_fark
 from jaxlp._tiers.quick.naming import basis_is_named, completed_basis
 from jaxlp._tiers.quick.warm import cold_start, earlier_solution, old_basis, origin, warm_start
 
-# A tile waits for its slowest lane, so a lane gives up after so many iterations, or idle ones.
+# A tile waits for its slowest lane, so a lane gives up after this many iterations, or idle ones.
+# More would let one hard instance hold up its tile; fewer would send slow but sound ones to the
+# careful tier.
 _MOST_ITERATIONS, _PATIENCE = 60, 2
-_STALLED = 0.9  # of the gap
-# An iterate with this merit is worth handing to the careful tier.
+# A step that leaves more than this share of the gap has stalled, and its indicator is not trusted.
+_STALLED = 0.9
+# An iterate with this merit is near enough for exchanges to mend its basis, and for the careful
+# tier to go on from. From farther away, a fresh start is quicker.
 _NEAR = 1e-2
-# A partition that needs more exchanges than this is left to the careful tier.
-_MOST_EXCHANGES = 5
-# A residual that no longer shows whether the factor is accurate.
-_NEGLIGIBLE = 1e-11
-# Float32 follows the central path down to this mean product, in units.
+# Each round of the exact step costs the whole tile a factor, so a partition that needs more is left
+# to the careful tier.
+_MOST_MENDING_ROUNDS = 5
+# A scaled residual below this is rounding error, and no longer shows whether the factor is
+# accurate. A lower figure would turn the regularisation on for no reason, and slow the last steps.
+_ROUNDED_RESIDUAL = 1e-11
+# Float32 follows the central path down to this mean product, in units. Below it the factor loses
+# its digits; stopping sooner leaves more of the slower iterations in float64.
 _LEAST_ROUGH_LEVEL = 1e-6
 
 # (before, after) ↦ the lanes that have arrived, and those that are sure of it.
@@ -112,7 +119,7 @@ def _run(
             # In W a missed dual step is rounding error too, and no sign of too strong a cap.
             may_weaken = before.progress.is_regularised & (not augmented)
             progress = with_regularisation_adjusted(
-                progress, before, step, after, may_weaken, _NEGLIGIBLE
+                progress, before, step, after, may_weaken, _ROUNDED_RESIDUAL
             )
         # A step that leaves the gap has met the limit of the precision, and indicates nothing.
         stalled = after.residuals.gap > _STALLED * before.residuals.gap
@@ -180,7 +187,9 @@ def _exact_step(task: Task, pair: tuple[Array, Array], partition: Array, near: A
     z, u = (a.astype(form.c.dtype) for a in pair)
     no = jnp.zeros(task.lanes, bool)
     first = (Candidate(z, u, partition, no, no, jnp.zeros_like(z)), ~no, 0)
-    return lax.while_loop(lambda s: s[1].any() & (s[2] < _MOST_EXCHANGES), another_round, first)[0]
+    return lax.while_loop(
+        lambda s: s[1].any() & (s[2] < _MOST_MENDING_ROUNDS), another_round, first
+    )[0]
 
 
 def _outcome(

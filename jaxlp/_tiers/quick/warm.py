@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxlp._core.basis import partition_of
 from jaxlp._core.exact_step import Candidate, project, solution_partition
@@ -15,28 +15,30 @@ from jaxlp._core.scaling import Scales
 from jaxlp._core.start import centred_start, completed
 from jaxlp._core.system import Solve, System
 from jaxlp._core.task import Task
-from jaxlp._lanes.ops import select, spread, stored, update_where
+from jaxlp._lanes.ops import select, spread, stored, unfolded, update_where
 from jaxlp._lanes.reductions import largest, over_rows
 from jaxlp._tiers.quick.exchange import exchanged, worst_fault
 
-# A typical reduced cost, as a share of the largest cost.
+# A typical reduced cost, as a share of the largest cost. It sets the first duals, so a poor figure
+# costs iterations and nothing else.
 _TYPICAL_COST = 0.3
 # An old solution that is off by less than this has the right basis; by more, it is of no help.
 _STILL_OPTIMAL, _TOO_FAR = 2e-5, 10.0
-# A warm start's products: this share of how far the old solution is off, and at least so much.
+# A warm start's products: this share of how far the old solution is off, and at least the second
+# figure. Lower, the first steps are blocked by the boundary; higher, the old solution is forgotten.
 _LEVEL_OF_ERROR, _LEAST_LEVEL = 0.35, 1e-4
-# When c has changed it is x that must travel, and when b has, u. It gets so much more room.
+# When c has changed it is x that must travel, and when b has, u. The one that must gets up to this
+# factor more room.
 _MOST_TILT = 2.5
-# An exchange is worth trying on a basis with up to so many variables at fault.
+# One exchange can mend a basis with up to this many variables at fault. With more it is wasted.
 _FEW_FAULTS = 2
 # A basis is worth its factor with this share of its variables, or with prices so little off.
 _NEARLY_FULL, _SLIGHT = 0.7, 1e-2
 
 
 def origin(task: Task) -> tuple[Array, Array]:
-    """The barrier keeps XLA from folding constants as wide as the tile."""
     z, u = task.form.clip(jnp.zeros_like(task.form.c)), jnp.zeros_like(task.form.b)
-    return lax.optimization_barrier(spread((z, u), task.lanes))
+    return unfolded(spread((z, u), task.lanes))
 
 
 def _units(task: Task) -> tuple[Array, Array]:
@@ -88,8 +90,7 @@ def earlier_solution(task: Task) -> Earlier:
     init = task.controls.init
     assert init is not None
     x, u = (a.astype(task.form.c.dtype) for a in (init.x, init.u))
-    # The barrier keeps XLA from folding a concrete start, as wide as the tile.
-    z, u = lax.optimization_barrier(spread((completed(task.form, x), u), task.lanes))
+    z, u = unfolded(spread((completed(task.form, x), u), task.lanes))
     return Earlier(z, u, *(jnp.where(init.is_usable, e, jnp.inf) for e in _errors(task, z, u)))
 
 

@@ -1,0 +1,119 @@
+"""The CPU seconds of whole scripts on one core, beside another checkout and the best peer.
+
+Each runs in a new process, and is timed after its imports: with an empty cache, then with a full one.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks import workloads
+from benchmarks.families import Batch
+from benchmarks.timing import print_table, restart_on_cores
+from jaxlp._cli.grid import shortest_path_rows
+
+HERE = Path(__file__).parent
+# The script, its task, and the peer's script.
+RUNS = {
+    "opf-118": ("scenarios", "opf-118", "scenarios_by_highs"),
+    "paths-spo": ("spo_plus", "paths", "spo_plus_by_pyepo"),
+    "paths-layer": ("layer", "paths", "layer_by_moreau"),
+    "energy-spo": ("spo_plus", "energy", "spo_plus_by_pyepo"),
+    "grid-step": ("step", "opf-57", None),
+    "grid-step-lean": ("lean_step", "opf-57", None),
+}
+
+
+def _to_learn(shared: dict[str, Any], features: np.ndarray, costs: np.ndarray) -> dict[str, Any]:
+    import scipy.optimize
+
+    best = [scipy.optimize.linprog(c, **shared).x for c in costs]
+    return {"shared": shared, "features": features, "costs": costs, "best": np.array(best)}
+
+
+def task_of(name: str, folder: Path | None) -> dict[str, Any]:
+    rng = np.random.default_rng(0)
+    if name == "paths":  # PyEPO's costs of degree 4
+        (A, b), features = shortest_path_rows(5), rng.normal(size=(1000, 5))
+        mean = ((features @ rng.integers(0, 2, (5, 40)) / 5**0.5 + 3) ** 4 + 1) / 3.5**4
+        return _to_learn({"A_eq": A, "b_eq": b}, features, mean * rng.uniform(0.5, 1.5, mean.shape))
+    if name == "energy":  # the features are a noisy view of a day's costs
+        batch = workloads.make(name, folder, 550)
+        costs = batch.varying["c"] / batch.varying["c"].mean()
+        features = costs @ rng.normal(size=(costs.shape[1], 48)) / 20 + rng.normal(size=(550, 48))
+        return _to_learn(batch.shared, features, costs)
+    if name == "opf-57":
+        shared = workloads.opf(32, rng, "57_ieee")
+        batch = Batch(shared, {"b_eq": shared.pop("b_eq")})
+    else:
+        batch = workloads.make(name, folder)
+    return {"shared": batch.shared, "own": batch.varying}
+
+
+def timed(script: str | None, task: Path, checkout: Path, cache: Path) -> tuple[float, float]:
+    """The seconds and the script's answer, which are NaN if it cannot run."""
+    if script is None:
+        return np.nan, np.nan
+    paths = [str(checkout.resolve()), *filter(None, [os.environ.get("PYTHONPATH")])]
+    done = subprocess.run(
+        [sys.executable, "-P", HERE.resolve() / "whole_run_scripts.py", script, task],
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(paths), "JAXLP_CACHE": str(cache)},
+        capture_output=True,
+        text=True,
+        timeout=900,
+    )
+    if done.returncode:
+        print(f"{script} did not run: {done.stderr.splitlines()[-1:]}", file=sys.stderr)
+        return np.nan, np.nan
+    return tuple(json.loads(done.stdout.splitlines()[-1]))
+
+
+def rows(names: list[str], other: Path, folder: Path | None) -> Iterator[list[str]]:
+    for name in names:
+        script, task, peer = RUNS[name]
+        with tempfile.TemporaryDirectory() as room, ThreadPoolExecutor() as pool:
+            file, own = Path(room, "task.pickle"), (HERE.parent, Path(room, "own"))
+            try:
+                file.write_bytes(pickle.dumps(task_of(task, folder)))
+            except workloads.MissingDataError as error:
+                print(f"{name} is left out: {error}", file=sys.stderr)
+                continue
+            # Those that are compared share the one core at once, and so its noise.
+            first = [(script, file, *own), (script, file, other, Path(room, "other"))]
+            (empty, answer), (old, expected) = pool.map(lambda call: timed(*call), first)
+            later = [(script if peer else None, file, *own), (peer, file, *own)]
+            (full, _), (best, _) = pool.map(lambda call: timed(*call), later)
+        if not np.isclose(answer, expected, rtol=1e-3):
+            print(f"{name} gives {answer}, and the other checkout {expected}", file=sys.stderr)
+        figures = (empty, full, old, best, empty / old, full / old, full / best)
+        yield [name, *("–" if np.isnan(figure) else f"{figure:.3g}" for figure in figures)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("other", type=Path, help="a checkout of the version to compare with")
+    parser.add_argument("--runs", nargs="+", choices=RUNS, default=list(RUNS))
+    parser.add_argument("--data", type=Path, metavar="FOLDER", help="with the ICON files")
+    args = parser.parse_args()
+    if not (args.other / "jaxlp").is_dir():
+        parser.error(f"{args.other} has no folder jaxlp")
+    restart_on_cores(1)
+    seconds = ["empty cache", "full cache", "the other", "peer"]
+    ratios = ["empty / other", "full / other", "full / peer"]
+    print_table(["script", *seconds, *ratios], rows(args.runs, args.other, args.data))
+
+
+if __name__ == "__main__":
+    main()
