@@ -243,18 +243,13 @@ def mpc(batch: int, rng: Random, horizon: int = 20) -> Arguments:
 
 
 def _days(batch: int, rng: Random, folder: Path | None) -> np.ndarray:
-    """The knapsack's values. The file calls them prices, but each is a price times a weight."""
-    values = np.load(_in_folder(folder, "icon_prices.npz"))["prices"]
-    return values[rng.choice(len(values), batch, batch > len(values))]
-
-
-def _weights(folder: Path | None) -> np.ndarray:
-    return np.load(_in_folder(folder, "icon_prices.npz"))["weights"] * 1.0
+    prices = np.load(_in_folder(folder, "icon_prices.npz"))["prices"]
+    return prices[rng.choice(len(prices), batch, batch > len(prices))]
 
 
 def knapsack(batch: int, rng: Random, folder: Path | None) -> Arguments:
-    """Mandi et al.'s knapsack, whose values follow a day's 48 electricity prices."""
-    weights = _weights(folder)
+    """Mandi et al.'s knapsack, whose values are a day's 48 electricity prices."""
+    weights = np.load(_in_folder(folder, "icon_prices.npz"))["weights"] * 1.0
     return dict(
         c=-_days(batch, rng, folder), A_ub=weights[None], b_ub=np.array([120.0]), upper=np.ones(48)
     )
@@ -276,7 +271,7 @@ def energy_scheduling(batch: int, rng: Random, folder: Path | None) -> Arguments
                 )
     once, used, energy = map(np.array, zip(*columns, strict=True))
     return dict(
-        c=_days(batch, rng, folder) / _weights(folder) @ energy.T,
+        c=_days(batch, rng, folder) @ energy.T,
         A_eq=sp.csr_array(once.T),
         b_eq=np.ones(10),
         A_ub=sp.csr_array(used.T),

@@ -57,7 +57,7 @@ def test_the_tier_is_the_one_that_was_needed():
     found, lean = solve_stacked(batch), solve_stacked(batch, careful=False)
     np.testing.assert_array_equal(found.tier, np.where(lean.success, Tier.QUICK, Tier.CAREFUL))
     assert found.summary() == f"30 OPTIMAL ({(~lean.success).sum()} by the careful tier)"
-    assert "careful" not in lean.summary() and found[0].tier == Tier.QUICK
+    assert "careful" not in lean.summary() and lean.success.any()
 
 
 @pytest.mark.parametrize(

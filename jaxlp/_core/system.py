@@ -21,9 +21,9 @@ Solve = Callable[[Any, Any], tuple[Array, Array]]
 # By columns, a row with no slack to move is held by a penalty. It is elastic by eps to one of
 # these powers. The softer keeps the factor better conditioned, and leaves more to refinement.
 STIFF, SOFT = 0.5, 0.2
-# The dual regularisation of W, in roundings of the Gram matrix's diagonal: more in an
-# iteration, whose weights are far apart, than in a projection.
-ITERATING, PROJECTING = 256, 8
+# The dual regularisation of W, in roundings of the Gram matrix's diagonal. At 1 the factor can lose
+# its accuracy. At 256 the last steps miss their rows on grids, whose free variables weigh so much.
+_SHIFT = 8
 
 
 class System(NamedTuple):
@@ -81,9 +81,7 @@ def gram_solver(
     return solve
 
 
-def augmented_solver(
-    A: Constraints, d: Array, shift: int, elasticity: Array | None = None
-) -> Solve | None:
+def augmented_solver(A: Constraints, d: Array, elasticity: Array | None = None) -> Solve | None:
     """As `gram_solver`, by the paper's W; or None if that costs more.
 
     Each row is regularised as a shift of the Gram matrix would be. W is then quasi-definite, and
@@ -95,7 +93,7 @@ def augmented_solver(
         return None
     slack, squares = A.on_rows(d), A.A.map_entries(jnp.square)
     e = slack if elasticity is None else positive_or(slack, elasticity)
-    e += shift * limits.eps * squares.matvec(d[:n])
+    e += _SHIFT * limits.eps * squares.matvec(d[:n])
     assert isinstance(A.A, SparseGram)
     solve_w = A.A.factor_augmented(structure, 1 / d[:n], e)
 

@@ -39,6 +39,7 @@ class Choices(NamedTuple):
     iterates_in_float32: bool  # the quick tier does; towards a central point, only at first
     fits_start: bool  # the quick tier starts from Mehrotra's least-squares point
     exact_passes: int  # of the quick tier's exact step
+    is_compact: bool  # its solves are compiled once, in a loop
     pivoting: Pivoting
 
 

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlp._core.exact_step import LOOSELY
+from jaxlp._core.exact_step import LOOSELY, probe_vector
 from jaxlp._core.form import Constraints
 from jaxlp._core.system import Solve
 from jaxlp._derivatives.refinement import DONE, Estimate, Refinement, with_reach
@@ -111,6 +111,27 @@ class Optimum(NamedTuple):
     vertex: Array
 
 
+def _is_square(A: Constraints, optimum: Optimum, dtype: Any) -> Array:
+    """Whether the basic columns are a basis, so that no other variable need move."""
+    return optimum.vertex & (add_up((optimum.partition == 0).astype(dtype)) == A.plan.rows)
+
+
+def trial_error(
+    A: Constraints, solver: Callable[[Array], Solve], unit: Array, optimum: Optimum
+) -> Array:
+    """That of a solve on typical sides. They move only basic variables, so two ranks will do."""
+    basic, lanes = optimum.partition == 0, unit.shape[-1]
+    d, curvature = _weights(unit**2, basic, ~_is_square(A, optimum, unit.dtype), pivoted=False)
+    refinement = AtOptimum(A, d, curvature, solver(d), optimum.vertex)
+    probe = spread(jnp.where(basic, probe_vector(len(d), d.dtype), 0), lanes)
+    primal, dual = A.matvec(probe * unit), probe / positive_or(unit, 1)
+
+    def error(is_primal: Array) -> Array:
+        return refinement(jnp.where(is_primal, primal, 0), jnp.where(is_primal, 0, dual))[2]
+
+    return lax.map(error, jnp.array([True, False])).max(axis=0)
+
+
 def at_optimum(
     A: Constraints,
     solver: Callable[[Array], Solve],
@@ -133,7 +154,7 @@ def at_optimum(
     """
     partition, x, vertex = optimum
     basic, lanes = partition == 0, primal.shape[-1]
-    is_square = vertex & (add_up(basic.astype(unit.dtype)) == A.plan.rows)
+    is_square = _is_square(A, optimum, unit.dtype)
     loose = (jnp.abs(partition) == LOOSELY) & (unit > 0) & ~is_square
     costless, has_loose = basic | loose, spread(anywhere(loose), lanes)
     tied = jnp.where(basic & ~vertex, A.with_slacks(x, A.A.matvec(x)), 0)

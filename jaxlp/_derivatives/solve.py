@@ -13,9 +13,9 @@ from jax import Array
 from jaxlp._core.accuracy import pivoted_where, refined
 from jaxlp._core.exact_step import probe_vector
 from jaxlp._core.form import Constraints, constraints
-from jaxlp._core.system import PROJECTING, Solve, augmented_solver, gram_solver
+from jaxlp._core.system import Solve, augmented_solver, gram_solver
 from jaxlp._derivatives.centre import AtCentre
-from jaxlp._derivatives.optimum import Optimum, at_optimum
+from jaxlp._derivatives.optimum import Optimum, at_optimum, trial_error
 from jaxlp._derivatives.refinement import TRUSTED
 from jaxlp._factor.interface import Pivots
 from jaxlp._factor.plan import Plan
@@ -98,7 +98,7 @@ class TangentKernel:
     ) -> Solve:
         lanes, eps = d.shape[-1], float(jnp.finfo(self.dtype).eps)
         if not careful:
-            return augmented_solver(A, d, PROJECTING) or gram_solver(A, d, pivots)
+            return augmented_solver(A, d) or gram_solver(A, d, pivots)
         size = positive_or(A.absolute().matvec(jnp.sqrt(d)), 1)
         if self.can_pivot:
             rounding = 4 * (self.data_epsilon - eps)
@@ -138,15 +138,14 @@ class TangentKernel:
         self, A: Constraints, unit: Array, system: TangentSystem, careful: bool
     ) -> tuple[Array, Array, Array]:
         assert system.optimum is not None
-        sides = system.sides
-        if sides is None:
-            probe = jnp.where(system.optimum.partition == 0, probe_vector(len(unit), unit.dtype), 0)
-            sides = probe / positive_or(unit, 1), A.matvec(probe * unit)
-        dual, primal = spread(sides, unit.shape[-1])
 
         def solver(d: Array) -> Solve:
             return self._solver(A, d, jnp.zeros((len(d), 1), bool), careful, Pivots.DROP)
 
+        if system.sides is None:
+            no_change = jnp.zeros((self.plan.rows, 1), unit.dtype)
+            return 0 * unit, no_change, trial_error(A, solver, unit, system.optimum)
+        dual, primal = spread(system.sides, unit.shape[-1])
         pivoted = careful and self.can_pivot
         return at_optimum(A, solver, pivoted, unit, system.optimum, primal, dual)
 

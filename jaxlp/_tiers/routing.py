@@ -86,6 +86,8 @@ def choices_for(plan: Plan, dtype: np.dtype, smoothed: bool) -> Choices:
         iterates_in_float32=rough,
         fits_start=fits_start,
         exact_passes=1 if is_well_conditioned else 2,
+        # After a long iteration the loop's copies cost little, and a sparse solve is much code.
+        is_compact=not _suits_float32(plan),
         pivoting=_pivoting(plan),
     )
 

@@ -31,8 +31,6 @@ from jaxlp._core.reconcile import EXACT_RELAXATION, RELAXATION, reconciling_shif
 from jaxlp._core.record import Stage, recording, write_exact_step, write_point
 from jaxlp._core.start import mehrotra_start
 from jaxlp._core.system import (
-    ITERATING,
-    PROJECTING,
     SOFT,
     Solve,
     System,
@@ -108,7 +106,7 @@ def _run(
         # The verifier tells when an optimum rests on rounding errors, but not when a centre does.
         if precision.coarse and not isinstance(goal, Optimum) and form.may_have_dependent_rows:
             elasticity = rounded_rows(form, scales, state.point, precision.disagreement)
-        solve = augmented_solver(form.A, d, ITERATING, elasticity) or gram_solver(
+        solve = augmented_solver(form.A, d, elasticity) or gram_solver(
             form.A, d, Pivots.BOLD, elasticity=elasticity, penalty=penalty, passes=1
         )
         return Newton(form, state.point, state.residuals, state.nit, System(solve))
@@ -150,7 +148,7 @@ def _projector(task: Task, partition: Array, relaxation: float, exact: bool) -> 
     d, elasticity = projection_weights(form, task.scales, partition, relaxation, exact)
     basis = spread(jnp.where(partition == 0, task.scales.column**2, 0), task.lanes)
     if solve := augmented_solver(
-        form.A, basis, PROJECTING, elasticity if relaxation and not form.A.plan.by_columns else None
+        form.A, basis, elasticity if relaxation and not form.A.plan.by_columns else None
     ):
         return solve
     if exact and form.A.plan.by_columns:
@@ -172,7 +170,12 @@ def _exact_step(task: Task, pair: tuple[Array, Array], partition: Array, near: A
         old, wanted, rounds = state
         solve = _projector(task, old.partition, EXACT_RELAXATION * precision.coarse, True)
         new = project(
-            form, scales, System(solve), (old.z, old.u), old.partition, task.choices.exact_passes
+            form,
+            scales,
+            System(solve, task.choices.is_compact),
+            (old.z, old.u),
+            old.partition,
+            task.choices.exact_passes,
         )
         new = select(wanted, new, old)
         fault = worst_fault(form, scales, precision, new)
