@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+NEWEST := build/newest/bin/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-newest lint benchmark
+.PHONY: demo test test-newest approve-jax newest lint benchmark
 
 demo: $(VENV)/has-core
 	$(BIN)/jaxlp demo
@@ -12,11 +13,19 @@ test: $(VENV)/has-test
 
 # What rests on JAX's less stable hooks, with the JAX that PYTHON installs. The bound on working
 # memory is for one XLA's packing of buffers.
-test-newest:
+test-newest: newest
+	$(NEWEST) tests/test_transformations.py tests/test_compilation.py tests/test_cache.py \
+		-k "not memory_is_flat"
+
+# Whether that JAX may be added to TESTED_JAXLIBS in jaxlp/_lanes/target.py: these tests then run
+# with the attribute that can make XLA abort.
+approve-jax: newest
+	$(NEWEST) --try-this-jaxlib tests/test_xla.py tests/test_basis.py tests/test_factors.py \
+		tests/test_compilation.py
+
+newest:
 	$(PYTHON) -m venv build/newest
 	build/newest/bin/python -m pip install -q -U . pytest pytest-timeout pytest-xdist chex highspy flatbuffers
-	build/newest/bin/pytest -q -n 2 --dist worksteal tests/test_transformations.py tests/test_compilation.py \
-		-k "not memory_is_flat"
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

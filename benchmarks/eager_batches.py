@@ -13,21 +13,17 @@ import numpy as np
 import jaxlp
 from benchmarks import families, workloads
 from benchmarks.families import Batch
-from benchmarks.timing import figure, interleaved, print_table, timed
+from benchmarks.timing import figure, interleaved, print_table
 from jaxlp._lanes.cores import usable_cores
 
 _CHANGES = (0.002, 0.02, 0.1)  # standard deviations of each cost's relative change
-_WARMING_SECONDS = 1.5
 _MULTIPLE = 4  # of a family's usual batch
 
 
 def _seconds(runs: dict[Any, Any], rounds: int) -> list[float]:
-    """As in a long loop, where whatever runs often has been compiled with the optimiser."""
+    """Each run is a `partial` of `solve_batch`."""
     for run in runs.values():
-        run()
-        spent = 0.0
-        while spent < _WARMING_SECONDS:
-            spent += timed(run)[0]
+        jaxlp.precompile(*run.args, **run.keywords)
     return list(interleaved(runs, rounds).values())
 
 

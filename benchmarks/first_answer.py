@@ -60,7 +60,7 @@ def waits(checkout: Path, script: str) -> dict[str, float]:
         done = subprocess.run(
             [sys.executable, "-c", f"{_PRELUDE}{script}print(json.dumps(waits))"],
             cwd=elsewhere,
-            env=os.environ | {"PYTHONPATH": str(checkout.resolve())},
+            env=os.environ | {"PYTHONPATH": str(checkout.resolve()), "JAXLP_CACHE": "off"},
             stdout=subprocess.PIPE,
             timeout=600,
             check=True,

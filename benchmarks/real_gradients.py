@@ -35,6 +35,9 @@ def smoothed(batch: Batch, rounds: int) -> list[float]:
         found = jaxlp.solve_batch(jaxlp.LP(**batch.shared, **own), smoothing=mu)
         return (found.x**2).sum()
 
+    lp = jaxlp.LP(**batch.shared, **batch.varying)
+    jaxlp.precompile(lp, share_basis=False)
+    jaxlp.precompile(lp, list(batch.varying), smoothing=mu)
     runs = {"smoothed": partial(jax.value_and_grad(loss), batch.varying), "exact": exact}
     return _microseconds({name: (run, len(batch)) for name, run in runs.items()}, rounds)
 

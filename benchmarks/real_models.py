@@ -9,18 +9,19 @@ from typing import Any
 import jax
 import numpy as np
 
+import jaxlp
 from benchmarks import solvers, workloads
 from benchmarks.families import Batch
 from benchmarks.timing import figure, interleaved, print_table, restart_on_cores
 
 # A peer's time for one LP does not depend on the batch, so it gets only so many.
 _HIGHS_INSTANCES, _PIQP_INSTANCES = 128, 32
-_WARMING_CALLS = 3  # whatever runs often is compiled again, with the optimiser
 
 
 def microseconds(batch: Batch, right: np.ndarray, rounds: int) -> dict[str, float]:
     """For one LP. A solver that gets any objective wrong takes for ever."""
     few = batch.head(_HIGHS_INSTANCES)
+    jaxlp.precompile(jaxlp.LP(**batch.shared, **batch.varying))
     runs = {
         "jaxlp": solvers.with_eager_jaxlp(batch),
         "jaxlp unshared": solvers.with_eager_jaxlp(batch, share_basis=False),
@@ -30,9 +31,9 @@ def microseconds(batch: Batch, right: np.ndarray, rounds: int) -> dict[str, floa
     }
     counts = {}
     for name, run in runs.items():
-        found = [run() for _ in range(_WARMING_CALLS if "jaxlp" in name else 1)]
-        if all(np.allclose(own, right[: len(own)], rtol=1e-6, atol=1e-6) for own in found):
-            counts[name] = len(found[0])
+        found = run()
+        if np.allclose(found, right[: len(found)], rtol=1e-6, atol=1e-6):
+            counts[name] = len(found)
     seconds = interleaved({name: runs[name] for name in counts}, rounds)
     times = {
         name: 1e6 * seconds[name] / counts[name] if name in counts else np.inf for name in runs

@@ -1,6 +1,7 @@
 """The CPU seconds of whole scripts on one core, beside another checkout and the best peer.
 
-Each runs in a new process, and is timed after its imports: with an empty cache, then with a full one.
+Each runs in a new process, and is timed after its imports: with an empty cache, then with a full
+one.
 """
 
 from __future__ import annotations

@@ -1,19 +1,24 @@
 import gc
 import os
+import tempfile
 from pathlib import Path
 
 import jax
 import jaxlib
 import pytest
 
-from jaxlp._lanes import program, programs, target
+from jaxlp._lanes import disk, program, programs, target
 
 # The tests spend their time compiling, so most skip XLA's optimiser, unless XLA_FLAGS is set.
 # The workers fill the cores, so compiling in parts would only add work.
 FLAGS = program.OPTIONS[program.Effort.DRAFT] | {"xla_cpu_parallel_codegen_split_count": 1}
 os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={str(v).lower()}" for k, v in FLAGS.items()))
 os.environ.setdefault("MPLBACKEND", "agg")
-os.environ["JAXLP_CACHE"] = "off"
+# The workers, which inherit the folder, share what they compile.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="jaxlp-tests-")
+    os.environ["JAXLP_CACHE"] = _cache.name
+disk.MOST_BYTES = 2**32
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(200_000, 50, 100)  # tracing makes many small objects that stay alive
 

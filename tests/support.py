@@ -36,6 +36,7 @@ def traced_tiers(monkeypatch):
 
     names = []
     with monkeypatch.context() as patch:
+        patch.setenv("JAXLP_CACHE", "off")
         for name in ("basis", "quick", "careful"):
             tier = getattr(SolveKernel, name)
             patch.setattr(SolveKernel, name, lambda *a, n=name, f=tier: (names.append(n), f(*a))[1])
@@ -50,7 +51,10 @@ def run_python(*arguments, timeout=400, code=0, optimised=False, stdin=None, **e
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
         cwd=ROOT,
-        env=os.environ | ({"XLA_FLAGS": ""} if optimised else {}) | environment,
+        env=os.environ
+        | {"JAXLP_CACHE": "off"}
+        | ({"XLA_FLAGS": ""} if optimised else {})
+        | environment,
         input=stdin,
         capture_output=True,
         text=True,

@@ -41,6 +41,15 @@ def test_exit_codes(tmp_path, capsys, text, options, code, printed):
     assert printed in "".join(capsys.readouterr())
 
 
+def test_explain_and_the_cache_flag(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("JAXLP_CACHE", str(tmp_path))
+    for flags, cache in (([], tmp_path), (["--no-cache"], "off")):
+        assert main(["solve", str(MPS), "--explain", "--json", *flags]) == 0
+        output = capsys.readouterr()
+        assert "quick, then careful" in output.err and output.err.split()[-1] == str(cache)
+        assert json.loads(output.out)["status"] == "OPTIMAL"
+
+
 def test_a_bad_file_does_not_stop_the_others(capsys):
     assert main(["solve", "--json", "absent.mps", str(MPS)]) == 5
     first, second = map(json.loads, capsys.readouterr().out.splitlines())

@@ -1,4 +1,4 @@
-"""Programs and pickles from the first release keep working."""
+"""Programs and pickles from earlier releases keep working."""
 
 import dataclasses
 import inspect
@@ -86,5 +86,12 @@ def test_pickles_of_version_2():
         and batch[0].basis is None
         and result.basis is None
     )
+    assert jaxlp.solve(lp, init=solution).fun == pytest.approx(solution.fun) == 9
+    assert batch.summary() == "1 OPTIMAL, 1 INFEASIBLE" and result.slack.tolist() == [0, 0]
+
+
+def test_pickles_of_version_3():
+    lp, solution, batch, result = pickle.loads((ROOT / "tests/data/version-3.pickle").read_bytes())
+    assert solution.basis.tolist() == [1, 1, 2, 2] and solution.tier is batch[0].tier is None
     assert jaxlp.solve(lp, init=solution).fun == pytest.approx(solution.fun) == 9
     assert batch.summary() == "1 OPTIMAL, 1 INFEASIBLE" and result.slack.tolist() == [0, 0]

@@ -13,6 +13,7 @@ def shows_a_figure(notebook):
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
 def test_it_runs_and_draws(path, monkeypatch):
+    monkeypatch.setenv("JAXLP_CACHE", "off")
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)
     assert shows_a_figure(notebook) and path.stat().st_size < 300_000  # as a visitor sees it

@@ -38,7 +38,7 @@ def lines(lp, **options):
         (P | {"c": COSTS}, {"chunk_size": 3}, "tiles", "3 in the quick tier"),
         (GRID, {}, "shared basis", "if a sample shows"),
         (GRID, {"smoothing": 0.1}, "shared basis", "no, since a smoothed solve"),
-        (P, {}, "cache", "off"),
+        (P, {}, "cache", "jaxlp-tests-"),
     ],
 )
 def test_explain_names_each_choice_and_compiles_nothing(problem, options, topic, words):

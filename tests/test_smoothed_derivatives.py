@@ -111,6 +111,7 @@ def test_a_solve_that_fails_its_check_gives_nan(monkeypatch):
     def halved(*arguments):
         return lambda *sides: jax.tree.map(lambda a: a / 2, exact(*arguments)(*sides))
 
+    monkeypatch.setenv("JAXLP_CACHE", "off")
     monkeypatch.setattr(TangentKernel, "_solver", halved)
     gradient = jax.grad(
         lambda c: jaxlp.solve(LP(c, A_eq=np.ones((1, 13)), b_eq=[1]), smoothing=0.1).x[0]

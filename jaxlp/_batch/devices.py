@@ -63,7 +63,7 @@ def laid_out(job: Job) -> tuple[Job, tuple[Axes, ...], tuple[int, ...]]:
 def _layout(
     tree: Any, shapes: tuple[tuple[int, ...], ...]
 ) -> tuple[tuple[Axes, ...], tuple[Axes, ...], tuple[int, ...]]:
-    """Each leaf's batch axes, and its own axes of length 1 that it is shared along; and the batch."""
+    """Each leaf's batch axes, and its axes of length 1 that only broadcast; and the batch."""
     data, smoothing, controls = tree.unflatten(map(len, shapes)).operands
     init = controls.init and jax.tree.map(lambda _: 1, controls.init)._replace(is_usable=0)
     ranks = jax.tree.leaves((data.leaf_ranks(), smoothing, controls._replace(init=init)))

@@ -177,4 +177,4 @@ def _sharing(job: Job, settings: Settings, is_batch: bool, is_eager: bool) -> st
         return "no, since under jit or on several devices that needs an init with a basis"
     if settings.share_basis:
         return f"yes, that of a sample; its tableaux take {tableaux}"
-    return f"if a sample shows that it repays its work and its compilation; its tableaux take {tableaux}"
+    return f"if a sample shows that it repays its compilation; its tableaux take {tableaux}"

@@ -56,19 +56,17 @@ def gram_solver(
     *,
     elasticity: Array | None = None,
     penalty: float | None = STIFF,
-    passes: int = 2,
 ) -> Solve:
     """A weight of zero holds its variable still.
 
     Args:
         elasticity: the weight of a further slack, left out of dz, on a row with none to move.
         penalty: `STIFF` or `SOFT`, or None if every row is sure to have a slack or some elasticity.
-        passes: by columns, the first loses du to cancellation in the stiff rows.
     """
     slack = A.on_rows(d)
     e = slack if elasticity is None else positive_or(slack, elasticity)
     if A.plan.by_columns:
-        return _by_columns(A, d, e, pivots, penalty, passes)
+        return _by_columns(A, d, e, pivots, penalty)
     solve_gram = A.A.factor(d[: A.plan.columns], e, pivots)
 
     def solve(primal: Any, dual: Any) -> tuple[Array, Array]:
@@ -107,9 +105,7 @@ def augmented_solver(A: Constraints, d: Array, elasticity: Array | None = None) 
     return solve
 
 
-def _by_columns(
-    A: Constraints, d: Array, e: Array, pivots: Pivots, penalty: float | None, passes: int
-) -> Solve:
+def _by_columns(A: Constraints, d: Array, e: Array, pivots: Pivots, penalty: float | None) -> Solve:
     """Eliminates du instead: (D(1/d) + Aᵀ·D(1/e)·A)·dx = …, with e the rows' weights."""
     n, limits = A.plan.columns, jnp.finfo(d.dtype)
     moving, has_slack = d[:n] > 0, A.on_rows(d) > 0
@@ -125,19 +121,11 @@ def _by_columns(
     def solve(primal: Array | None, dual: Array | None) -> tuple[Array, Array]:
         primal = jnp.zeros_like(e) if primal is None else primal
         dual = jnp.zeros_like(d) if dual is None else dual
-
-        def improve(_: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            dx, left, du = state
-            force = stored(jnp.where(moving, A.A.rmatvec(du) - dual[:n] - curvature * dx, 0))
-            move = jnp.where(moving, solve_gram(force), 0)
-            activity = A.A.matvec(move)
-            return dx + move, left - activity, du - stiffness * activity
-
         du = stiffness * primal + jnp.where(has_slack, A.on_rows(dual), 0)
-        state = spread((jnp.zeros_like(curvature), primal, du), du.shape[-1])
-        dx, left, du = (
-            improve(0, state) if passes == 1 else lax.fori_loop(0, passes, improve, state)
-        )
+        force = stored(jnp.where(moving, A.A.rmatvec(du) - dual[:n], 0))
+        dx = jnp.where(moving, solve_gram(force), 0)
+        activity = A.A.matvec(dx)
+        left, du = primal - activity, du - stiffness * activity
         return join(dx, jnp.where(has_slack, left, 0)[A.plan.equalities :]), du
 
     return solve

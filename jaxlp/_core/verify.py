@@ -5,35 +5,38 @@ Every OPTIMAL rests on the inequalities below. A candidate *passes* if it meets 
 however wild, can have hidden a fault. The basis and quick tiers accept only what is sharp. Each
 `error` is a multiple of what is allowed, so that at most 1 passes.
 
-Write ρ for `Precision.rounding`, σ for `.sharp` and δ for `.disagreement`. First x is clipped to its
-bounds, and each slack is made from A x and clipped too. So z = (x, s) meets its bounds exactly, and
+Write ρ for `Precision.rounding`, σ for `.sharp` and δ for `.disagreement`. First x is clipped to
+its bounds, and each slack is made from A x and clipped too. So z = (x, s) meets its bounds exactly,
+and
 
     r = b − Āz,        t = |b| + |Ā||z|        are the rows' residuals and their terms,
     v = c − Āᵀu,       w = |c| + |Ā|ᵀ|u|       the reduced costs and their terms.
 
-An equation with terms t is allowed a(t) = tol·min(unit, own, 1 + ‖data‖∞) + min(tol, max(ρ, δ))·trusted.
-`unit` is its size in the equilibrated problem, and `trusted` that size without outliers. `own` is t,
-plus `trusted` if the equation has no data of its own. The least of the three is taken, so that
+An equation with terms t is allowed a(t) = tol·min(unit, own, 1 + ‖data‖∞) + min(tol, max(ρ,
+δ))·trusted.
+`unit` is its size in the equilibrated problem, and `trusted` that size without outliers. `own` is
+t, plus `trusted` if the equation has no data of its own. The least of the three is taken, so that
 neither a tiny part of the model nor one huge entry loosens the test.
 
 An optimum passes if all of these hold:
 
 1. Rows. |rᵢ| ≤ a(tᵢ) + ρtᵢ, and ‖r‖∞ ≤ tol·(1 + ‖t‖∞).
-2. Columns. Let dⱼ be the distance from zⱼ to the bound that vⱼ pushes it towards. Where that bound is
-   absent or remote, vⱼ is a dual residual: |vⱼ| ≤ a(wⱼ) + ρwⱼ, and |vⱼ| ≤ tol·(1 + ‖w‖∞).
-3. Gap. By weak duality the objective is within G = Σ|vⱼ|dⱼ + |uᵀr| of the optimum, where |zⱼ| stands
-   for a remote dⱼ, and ρwⱼ is taken off each |vⱼ|. With S = |objective| + min(1, a share of the cost's
-   unit), G ≤ tol·S, up to the rounding of Σ|cⱼzⱼ| and of Σ|uᵢ|tᵢ.
-4. Noise. That last rounding is itself small, eps·Σ|uᵢ|tᵢ ≤ max(10·tol, 1e-6)·S, or else G means nothing.
+2. Columns. Let dⱼ be the distance from zⱼ to the bound that vⱼ pushes it towards. Where that bound
+   is absent or remote, vⱼ is a dual residual: |vⱼ| ≤ a(wⱼ) + ρwⱼ, and |vⱼ| ≤ tol·(1 + ‖w‖∞).
+3. Gap. By weak duality the objective is within G = Σ|vⱼ|dⱼ + |uᵀr| of the optimum, where |zⱼ|
+   stands for a remote dⱼ, and ρwⱼ is taken off each |vⱼ|. With S = |objective| + min(1, a share of
+   the cost's unit), G ≤ tol·S, up to the rounding of Σ|cⱼzⱼ| and of Σ|uᵢ|tᵢ.
+4. Noise. That last rounding is itself small, or G means nothing: eps·Σ|uᵢ|tᵢ ≤ max(10·tol, 1e-6)·S.
 5. No chain of rows has divided a real dual residual down to pass 2: see `chains.py`.
 
-It is sharp if, besides, |rᵢ| ≤ σ·own + δtᵢ, and so is the distance of a resting slack from its limit;
-|vⱼ| ≤ σ·own wherever dⱼ > 0; and the rows are conclusive. They are *inconclusive* if ρtᵢ > 100·tol·unit,
-since rounding in so huge a z could hide an infeasibility. Such a point passes only once another has
-shown the problem to be feasible.
+It is sharp if, besides, |rᵢ| ≤ σ·own + δtᵢ, and so is the distance of a resting slack from its
+limit; |vⱼ| ≤ σ·own wherever dⱼ > 0; with float32 data, its rounding times Σ|uᵢ|tᵢ is small beside
+the cost; and the rows are conclusive. They are *inconclusive* if ρtᵢ > 100·tol·unit, since rounding
+in so huge a z could hide an infeasibility. Such a point passes only once another has shown the
+problem to be feasible.
 
-A central point passes if 1 holds, c − Āᵀu matches the sides' duals as in 2, every product gap·dual is
-within tol·μ of μ, and each residual, times the variable that it acts on, is far below μ.
+A central point passes if 1 holds, c − Āᵀu matches the sides' duals as in 2, every product gap·dual
+is within tol·μ of μ, and each residual, times the variable that it acts on, is far below μ.
 """
 
 from __future__ import annotations
@@ -52,8 +55,9 @@ from jaxlp._core.scaling import Scales, inverse_size
 from jaxlp._lanes.ops import stored, total
 from jaxlp._lanes.reductions import largest, norm, sums_and_peaks
 
-# Beyond this many tolerances of a row's unit, rounding in a huge z could hide a violation. More would
-# pass an infeasible problem at a point that has run off; less would doubt ordinary large solutions.
+# Beyond this many tolerances of a row's unit, rounding in a huge z could hide a violation. More
+# would pass an infeasible problem at a point that has run off; less would doubt ordinary large
+# solutions.
 _MOST_ROUNDING = 100.0
 # A bound this many times farther away than z is large cannot account for a reduced cost. With more,
 # a bound of 1e15 would turn rounding in v into a gap; with less, real bounds would count as absent.
@@ -68,7 +72,8 @@ _MOST_NOISE, _NOISE_ALWAYS_ALLOWED = 10.0, 1e-6
 # Duals that price only rounding error reach about 1, and those of real models stay far below.
 _MOST_DOUBT = 1e-2
 # At a central point, a residual times the variable that it acts on must be below this share of μ,
-# and so must its rounding error. More would let them bend the derivative; less would refuse small μ.
+# and so must its rounding error. More would let them bend the derivative; less would refuse small
+# μ.
 _LOCAL_RESIDUAL, _LOCAL_NOISE = 1e-4, 1e-2
 
 

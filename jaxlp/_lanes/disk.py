@@ -81,7 +81,7 @@ def best_effort(folder: Path, program: Program) -> Effort | None:
 
 @functools.cache
 def _prepare_lapack() -> None:
-    """JAX looks up LAPACK when it first lowers a call of it. Until then, a loaded program crashes."""
+    """JAX looks up LAPACK when it first lowers a call of it. Until then a loaded one crashes."""
     square = jax.ShapeDtypeStruct((2, 2), np.float32)
     jax.jit(jax.lax.linalg.cholesky).trace(square).lower(lowering_platforms=("cpu",))
 

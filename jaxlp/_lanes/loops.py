@@ -3,8 +3,8 @@
 XLA's CPU runtime spends about a microsecond on each operation, which a loop of tiny steps cannot
 afford. A call that carries the attribute `xla_cpu_small_call` is compiled as one function instead:
 its rows stay in the first cache, and a pass costs nanoseconds. The attribute is not public, and XLA
-aborts if such a call has an operand that it does not read. Where the `Target` does not allow it, the
-same loop runs operation by operation, with the same results.
+aborts if such a call has an operand that it does not read. Where the `Target` does not allow it,
+the same loop runs operation by operation, with the same results.
 
 All this can go once the sparse families of `benchmarks.speed` are as fast without the attribute.
 """

@@ -36,7 +36,8 @@ _SLOWDOWN = {Effort.DRAFT: 8.0, Effort.PLAIN: 1.4, Effort.FULL: 1.0}
 # A first call for this many instances is taken for the first of many, as in training, and gets no
 # draft. A lower figure would make trying things out slow, and a higher one small batches.
 _SERIOUS_BATCH = 16
-# Each loaded program holds tens of MB and hundreds of memory mappings, and a process has only so many.
+# Each loaded program holds tens of MB and hundreds of memory mappings, and a process has only so
+# many.
 MOST_LOADED = 24
 _MOST_ACCOUNTS = 1024
 _SILENT_SECONDS = 3.0  # of waiting, before a terminal is told why
@@ -188,7 +189,7 @@ def slowdown(program: Program) -> float:
 
 
 def is_repaid(program: Program, saving: float) -> bool:
-    """Whether to use a program that can be done without, and that would now save this many seconds."""
+    """Whether to use a program that can be done without, which would now save these seconds."""
     with _lock:
         account = _account(program)
         if not account.is_fast:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax
 import jaxlib
 
-# An XLA that mistakes a call marked as one kernel (see `loops.py`) aborts the whole process. So only
-# these versions get the mark, and any other runs the same loops operation by operation.
+# An XLA that mistakes a call marked as one kernel (see `loops.py`) aborts the whole process. So
+# only these versions get the mark, and any other runs the same loops operation by operation.
 # `make approve-jax` tries the mark on a version before it is listed.
 TESTED_JAXLIBS = {"0.10.2", "0.12.1"}
 _ASSUMED_MEMORY = 16 * 2**30  # of an accelerator that is not here, or does not say

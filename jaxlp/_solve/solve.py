@@ -64,7 +64,7 @@ def solve(
         compute_dtype: float64, the default whatever the data and JAX's x64 setting, or float32.
         throw: raise `SolveError` unless the status is OPTIMAL. Under `jit`, JAX wraps that error.
         exact_forward: with `smoothing`, return the exact solution but keep the smoothed derivative.
-        verbose: print a line for each iteration, with its tier and attempt, once the solve has ended.
+        verbose: print a line for each iteration, with its tier and attempt, once the solve ends.
         memory_limit: bytes that one instance may need, 4 GiB by default.
         vertex: return a vertex even where optima tie, and its `basis`.
         careful: False leaves the careful tier out, which compiles far sooner. An instance that

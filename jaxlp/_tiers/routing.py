@@ -21,12 +21,13 @@ from jaxlp._tiers.basis import costs
 # From this many rows on, one pass of the exact step leaves a dense basis short of the verifier's
 # bound, so it gets two. Below that the second would be wasted.
 _ROWS_FOR_TWO_PASSES = 100
-# The pivoted factor touches m·n·min(m, n) entries. Up to these it is quick even in unoptimised code;
-# cheap enough merely to polish an answer; and, at a few tenths of a second, bearable at all.
+# The pivoted factor touches m·n·min(m, n) entries. Up to these it is quick even in unoptimised
+# code; cheap enough merely to polish an answer; and, at a few tenths of a second, bearable at all.
 _PIVOTING_LIMITS = {Pivoting.TRIVIAL: 2.5e6, Pivoting.CHEAP: 1e7, Pivoting.LAST_RESORT: 3e8}
 _LARGEST_TABLEAU = 2e6  # entries; the pivoted factor keeps six such arrays
 
-# For the cost of a solve: a model that needs float64 takes more iterations, and each counts for more.
+# For the cost of a solve: a model that needs float64 takes more iterations, and each counts for
+# more.
 _USUAL_ITERATIONS, _FLOAT64_ITERATIONS = 8, 22
 _VECTOR_NANOSECONDS = 12  # for an entry of an iteration's vectors
 _CAREFUL_COST = 3  # in quick solves

@@ -14,7 +14,8 @@ from jaxlp._solution import Status
 from jaxlp._tiers.signature import Result
 
 _WASTED = 0.1  # the most of a batch's time that a sample may cost, if nothing is then shared
-# This many instances, one by one, are a cheaper sample than a tile, but only if the rest then share.
+# This many instances, one by one, are a cheaper sample than a tile, but only if the rest then
+# share.
 _SINGLES = 4
 _SURE_SAMPLE = 32  # a batch that is sure to share samples one instance in this many
 _COMPARED_ENTRIES = 2**14  # of the sample's partitions

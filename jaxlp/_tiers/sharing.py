@@ -35,9 +35,6 @@ _PAYING = 0.7
 # A trial that takes less than this share of the batch's time is made even if it promises nothing,
 # since tied optima look farther apart than they are.
 _HARMLESS = 0.08
-# An objective over so few of the variables, as in bounding each of them, leaves the rest anywhere.
-# The sample then tells nothing, and a trial may take the second share.
-_FEW_COSTS, _WORTH_RISKING = 0.01, 0.25
 _PILOT = 32  # the instances that try the basis first
 _MARGIN = 4  # they need not if sharing would pay with this many times the expected exchanges
 # The walk at this quantile counts as long if it is this many times the median one.
@@ -137,7 +134,7 @@ class _Sharing:
 
     def promise(self, typical: Typical, count: int) -> float:
         """The seconds that a trial may save; 0 if it is not worth making."""
-        plan, c = self.kernel.plan, np.asarray(self.operands.data.c)
+        plan = self.kernel.plan
         preparation = costs.tableau_seconds(plan)
         preparation += 0 if typical.is_known else costs.crossover_seconds(plan)
         if saved := self.seconds_saved(typical.exchanges, preparation, count):
@@ -147,9 +144,7 @@ class _Sharing:
             preparation + _PILOT * costs.walk_seconds(plan, most),
             self.batch.total * self.quick_seconds,
         )
-        is_sparse = c.ndim > 1 and np.count_nonzero(c) <= _FEW_COSTS * c.size
-        share = _WORTH_RISKING if is_sparse and not typical.is_known else _HARMLESS
-        return (1 - _PAYING) * alone if trial < share * alone else 0.0
+        return (1 - _PAYING) * alone if trial < _HARMLESS * alone else 0.0
 
     def is_worth_trying(self, typical: Typical, count: int) -> bool:
         """The saving must also have repaid the programs that sharing needs."""

@@ -52,7 +52,7 @@ class Operation:
         return [*self.results, *rest]
 
     def backward(self, count: int, chosen: tuple[int, ...], used: tuple[int, ...]) -> Operation:
-        """From `count` inputs and the `used` results' cotangents, to the chosen inputs' gradients."""
+        """From `count` inputs and the `used` results' cotangents, to the `chosen` gradients."""
 
         def function(*arrays: Any) -> Sequence[Any]:
             inputs, given = arrays[:count], arrays[count:]

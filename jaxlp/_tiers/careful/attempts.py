@@ -2,6 +2,10 @@
 
 Each is a run of the same loop: on the problem itself, on the problem without its cost, which ends
 in a feasible point or a Farkas ray, or on its cone of directions, which may end in a ray.
+
+Some are made twice, the second time with the pivoted factor. On a small problem that one backs up
+the first, and on one too large to pivot there is only the first. The tests named here are in
+`tests/test_attempts.py`, unless they say otherwise.
 """
 
 from __future__ import annotations
@@ -21,23 +25,26 @@ from jaxlp._lanes.ops import total
 from jaxlp._tiers.careful import findings
 from jaxlp._tiers.careful.findings import Check, Findings
 
+# The fields of an `Attempt` are plain values in a strategy, and arrays over the lanes in a round.
+PerLane = Any
+
 
 class Attempt(NamedTuple):
-    wanted: Callable[[Findings], Any] | None
-    name: Any  # a `Stage`, for the log
-    patience: Any  # the idle iterations that end it
-    refinements: Any = 3  # the reviews after its first pass, in which to become sharp
-    seeks_point: Any = False
-    seeks_ray: Any = False
-    finishes: Any = False  # it tries the exact step
-    pivoted: Any = False
-    from_origin: Any = False  # it starts from the origin, in units that ignore outliers
-    capped: Any = False  # it iterates with huge costs cut down
-    conservative: Any = False  # it starts far out, and takes short steps
-    quits_early: Any = False  # it ends as soon as its goal seems out of reach, or it crawls
-    big_m: Any = False  # it starts with duals so large that it first seeks only feasibility
-    damped: Any = True
-    literal: Any = False  # it takes float32 data as exact
+    wanted: Callable[[Findings], Array] | None
+    name: PerLane  # a `Stage`, for the log
+    patience: PerLane  # the idle iterations that end it
+    refinements: PerLane = 3  # the reviews after its first pass, in which to become sharp
+    seeks_point: PerLane = False  # it is on the problem without its cost
+    seeks_ray: PerLane = False  # it is on the cone of directions
+    finishes: PerLane = False  # it tries the exact step
+    pivoted: PerLane = False  # it uses the pivoted factor, where that is affordable
+    from_origin: PerLane = False  # it starts from the origin, in units that ignore outliers
+    capped: PerLane = False  # it iterates with huge costs cut down
+    conservative: PerLane = False  # it starts far out, and takes short steps
+    quits_early: PerLane = False  # it ends as soon as its goal seems out of reach, or it crawls
+    big_m: PerLane = False  # it starts with duals so large that it first seeks only feasibility
+    damped: PerLane = True  # it caps the weights against a drift, and against a poor factor
+    literal: PerLane = False  # it takes float32 data as exact
 
     @property
     def stage(self) -> Array:
@@ -64,13 +71,22 @@ def _may_have_ray(found: Findings) -> Array:
     return _undecided(found) & found.feasible & ~found.has_no_ray
 
 
+# For a quick iterate that is near its goal, or the user's own start. It only saves iterations.
 _GIVEN = Attempt(_undecided, Stage.RESUMED.value, patience=2, quits_early=True)
+# For whatever is merely too ill-conditioned for the quick tier: `test_the_least_squares_start`.
 _FRESH = Attempt(_undecided, Stage.LEAST_SQUARES_START.value, patience=6, quits_early=True)
+# For a thin feasible set, whose duals are far larger than its costs, as in a leaky store that must
+# end full. `test_a_store_that_must_end_nearly_full`, in `test_hard.py`, has such problems.
 _BIG_M = Attempt(
     lambda found: _undecided(found) & found.crawled, Stage.BIG_M.value, patience=6, big_m=True
 )
+# For a problem whose feasibility is in doubt. UNBOUNDED needs its point too, and smoothing its
+# forced variables: `test_phase_one` and, for nearly dependent rows, `test_pivoted_phase_one`.
 _PHASE_ONE = Attempt(_lacks_point, Stage.PHASE_ONE.value, patience=12, seeks_point=True)
+# For a ray that does not stand out in the iterate, as a flat one seldom does: `test_the_cone`.
 _RECESSION = Attempt(_may_have_ray, Stage.RECESSION_CONE.value, patience=12, seeks_ray=True)
+# For huge costs or limits that spoil the least-squares start, as when 1e12 forbids a pair:
+# `test_each_kind[forbidden_pairs]`, in `test_hard.py`.
 _FROM_ORIGIN = Attempt(
     _undecided,
     Stage.FROM_THE_ORIGIN.value,
@@ -80,6 +96,8 @@ _FROM_ORIGIN = Attempt(
     pivoted=True,
     damped=False,
 )
+# For long chains of rows, whose solution lies far from any start. `benchmarks.applied` has many,
+# and Netlib's klein1 needs it too.
 _LAST = Attempt(
     lambda found: ~found.passed,
     Stage.SHORT_STEPS.value,
@@ -160,6 +178,7 @@ def strategy_to_centre(pivoting: Pivoting) -> Strategy:
         for attempt in (_GIVEN, _FRESH, _BIG_M, _FROM_ORIGIN, _LAST)
     )
     pinning = _PHASE_ONE._replace(wanted=_lacks_pins, finishes=True)
+    # The fresh start again, once the forced variables are pinned: `test_the_pinned_start`.
     pinned = fresh._replace(
         wanted=lambda found: _undecided(found) & found.feasible,
         name=Stage.PINNED.value,

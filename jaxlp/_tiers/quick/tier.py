@@ -107,7 +107,7 @@ def _run(
         if precision.coarse and not isinstance(goal, Optimum) and form.may_have_dependent_rows:
             elasticity = rounded_rows(form, scales, state.point, precision.disagreement)
         solve = augmented_solver(form.A, d, elasticity) or gram_solver(
-            form.A, d, Pivots.BOLD, elasticity=elasticity, penalty=penalty, passes=1
+            form.A, d, Pivots.BOLD, elasticity=elasticity, penalty=penalty
         )
         return Newton(form, state.point, state.residuals, state.nit, System(solve))
 
@@ -152,7 +152,7 @@ def _projector(task: Task, partition: Array, relaxation: float, exact: bool) -> 
     ):
         return solve
     if exact and form.A.plan.by_columns:
-        return gram_solver(form.A, d, Pivots.SHIFT, elasticity=elasticity, penalty=None, passes=1)
+        return gram_solver(form.A, d, Pivots.SHIFT, elasticity=elasticity, penalty=None)
     return gram_solver(form.A, d, Pivots.SHIFT, elasticity=elasticity if relaxation else None)
 
 
