@@ -187,7 +187,7 @@ class Form:
         """The sum of the sizes of each row's terms."""
         return jnp.abs(self.b) + self.A.absolute().matvec(jnp.abs(z))
 
-    def shifted(self, b_shift: Array) -> Form:
+    def shifted(self, b_shift: Array | float) -> Form:
         return Form(self.A, self.c, self.b + b_shift, self._limits, self._finite, self.fixed)
 
     def with_costs_below(self, most: Array) -> Form:

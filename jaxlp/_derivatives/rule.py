@@ -56,11 +56,14 @@ _with_rule = jax.custom_jvp(_plain_solve, nondiff_argnums=(0,))
 
 def differentiable_solve(setting: Setting, operands: Operands) -> Result:
     """Concrete operands have no tangents, and are spared the cost of calling a `custom_jvp`."""
-    if not is_traced(operands):
+    tracers = [leaf for leaf in jax.tree.leaves(operands) if isinstance(leaf, jax.core.Tracer)]
+    if not tracers:
         return _plain_solve(setting, operands)
-    # The tracers of an eager `grad` or `jvp` carry their values.
+    # The tracers of an eager `grad` or `jvp` carry their values. Those of two nested ones may too,
+    # and then a mixed derivative needs the rule that can itself be differentiated.
     values = jax.tree.map(lambda a: getattr(a, "primal", a), operands)
-    if is_traced(values) or placement_of(jax.tree.leaves(values), setting.axes) is None:
+    is_once = len({id(tracer._trace) for tracer in tracers}) == 1 and not is_traced(values)
+    if not is_once or placement_of(jax.tree.leaves(values), setting.axes) is None:
         return _with_rule(setting, operands)
     return _differentiated_once(setting, operands, values)
 

@@ -14,7 +14,7 @@ from jax.interpreters import batching, partial_eval
 try:
     from jax._src.core import trace_state_clean as _is_outside_traces
 except ImportError:
-    _is_outside_traces = bool  # type: ignore[assignment]  # which gives False
+    _is_outside_traces = bool  # which gives False
 
 
 def register_batching(primitive: Primitive, rule: Callable[..., Any]) -> None:

@@ -278,7 +278,7 @@ def _abstract_closed(*linear: Any, closure: _Closure) -> list[Any]:
 
 
 def _add_axis_to_closed(linear: Any, mapped: Any, *, closure: _Closure) -> Any:
-    results = jax.vmap(closure.map, tuple(mapped))(*linear)
+    results = jax.vmap(closure.map.__call__, tuple(mapped))(*linear)
     return results, [0] * len(results)
 
 

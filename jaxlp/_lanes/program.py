@@ -164,7 +164,7 @@ def running() -> Iterator[None]:
                 stack.enter_context(setting(value))
         if any(guard.value not in (None, "allow") for guard in _GUARDS):
             stack.enter_context(jax.transfer_guard("allow"))
-        if jax.config.jax_disable_jit:
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             stack.enter_context(jax.disable_jit(False))
         yield
 

@@ -201,7 +201,8 @@ def _sparse_if_it_pays(matrix: Any) -> Any:
 def _pattern_of(bits: bytes, shape: tuple[int, int]) -> Pattern:
     """A training loop brings the same one in each step."""
     present = np.unpackbits(np.frombuffer(bits, np.uint8), count=math.prod(shape))
-    return Pattern(*np.nonzero(present.reshape(shape)), shape)
+    rows, cols = np.nonzero(present.reshape(shape))
+    return Pattern(rows, cols, shape)
 
 
 def _known_bounds(data: Data) -> Bounds:
