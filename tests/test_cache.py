@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import enum
+import functools
 import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +14,7 @@ import optax
 import pytest
 import scipy.sparse
 from hard_problems import forbidden_pairs
+from jax.experimental.compilation_cache import compilation_cache
 from problems import stacked
 from support import compilations, run_python
 
@@ -98,6 +100,22 @@ def test_the_least_recently_used_go_first_and_other_files_stay(tiny, monkeypatch
     assert (
         entry.exists() and (folder / "notes.txt").exists() and not (folder / "old.jaxlp").exists()
     )
+
+
+def test_what_jaxs_own_cache_gave_is_not_stored(tiny, tmp_path, request):
+    _, compiles, folder = tiny
+    for name, value in {
+        "jax_compilation_cache_dir": str(tmp_path / "jax"),
+        "jax_persistent_cache_min_compile_time_secs": 0,
+    }.items():
+        request.addfinalizer(functools.partial(jax.config.update, name, jax.config.values[name]))
+        jax.config.update(name, value)
+    compilation_cache.reset_cache()
+    request.addfinalizer(compilation_cache.reset_cache)
+    assert compiles() and not compiles()
+    next(folder.iterdir()).unlink()
+    compiles()
+    assert not list(folder.iterdir())
 
 
 def test_many_writers_and_readers_see_only_whole_entries(tiny):

@@ -13,6 +13,7 @@ import hashlib
 import os
 import stat
 import tempfile
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -22,7 +23,7 @@ from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
 from jaxlp._lanes.fingerprint import UnnameableError, fingerprint
-from jaxlp._lanes.program import Effort, Program, arguments_of, running
+from jaxlp._lanes.program import Effort, Program, arguments_of, compiled, running
 
 MOST_BYTES = 256 * 2**20
 # Entries, those that a killed process left unfinished, and those of the command's earlier cache.
@@ -111,6 +112,29 @@ def load(folder: Path, program: Program, effort: Effort) -> Compiled | None:
             )
     except Exception:  # JAX does not say what it may raise
         return None
+
+
+_jax_cache_events = threading.local()
+
+
+def _note_event(event: str, **kwargs: str | int) -> None:
+    if event.startswith("/jax/compilation_cache/") and hasattr(_jax_cache_events, "names"):
+        _jax_cache_events.names.add(event.rpartition("/")[2])
+
+
+jax.monitoring.register_event_listener(_note_event)
+
+
+def compiled_and_stored(folder: Path, program: Program, effort: Effort) -> Compiled:
+    """What JAX has loaded from its own persistent cache serialises without its code, and fails
+    only when it is run. So where that cache is in use, only a sure miss of it is stored.
+    """
+    events = _jax_cache_events.names = set[str]()
+    executable = compiled(program, effort)
+    has_jax_cache = jax.config.values["jax_compilation_cache_dir"]
+    if "cache_hits" not in events and ("cache_misses" in events or not has_jax_cache):
+        store(folder, program, effort, executable)
+    return executable
 
 
 def store(folder: Path, program: Program, effort: Effort, executable: Compiled) -> None:

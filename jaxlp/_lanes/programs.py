@@ -111,12 +111,10 @@ class _Account:
         folder, program = disk.folder(), self.program
 
         def obtain() -> Compiled:
-            if folder is not None and (found := disk.load(folder, program, effort)) is not None:
-                return found
-            new = compiled(program, effort)
-            if folder is not None:
-                disk.store(folder, program, effort, new)
-            return new
+            if folder is None:
+                return compiled(program, effort)
+            found = disk.load(folder, program, effort)
+            return disk.compiled_and_stored(folder, program, effort) if found is None else found
 
         self.loaded[effort] = _in_new_thread(obtain)
         return self.loaded[effort]

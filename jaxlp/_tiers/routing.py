@@ -18,7 +18,7 @@ from jaxlp._lanes.route import LANES_IN_A_PASS, Tiling
 from jaxlp._lanes.target import Target
 from jaxlp._tiers.basis import costs
 
-# From this many rows on, one pass of the exact step leaves a dense basis short of the verifier's
+# From this many rows on, one pass of the exact step can leave a dense basis short of the verifier's
 # bound, so it gets two. Below that the second would be wasted.
 _ROWS_FOR_TWO_PASSES = 100
 # The pivoted factor touches m·n·min(m, n) entries. Up to these it is quick even in unoptimised
