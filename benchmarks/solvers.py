@@ -202,7 +202,13 @@ def with_piqp(batch: Batch, sparse: bool) -> Run:
     import piqp
 
     def matrix(given: Any) -> Any:
-        return scipy.sparse.csc_matrix(given) if sparse else np.asfortranarray(given)
+        given = scipy.sparse.csc_matrix(given)
+        return given if sparse else given.toarray(order="F")
+
+    # A sparse solver needs one pattern for all the matrices.
+    matrices = {name: A for name, A in batch.varying.items() if A.ndim == 3}
+    matrices = {name: np.where((A == 0) & A.any(0), 1e-300, A) for name, A in matrices.items()}
+    batch = Batch(batch.shared, batch.varying | matrices)
 
     names = {"c": "c", "A_eq": "A", "b_eq": "b", "A_ub": "G", "b_ub": "h_u"}
     names |= {"b_lb": "h_l", "lower": "x_l", "upper": "x_u"}
@@ -239,27 +245,36 @@ def with_daqp(batch: Batch, warm: bool) -> Run:
     """No Hessian, and bounds as bounds. `warm` keeps one model and its last active set."""
     import daqp
 
-    equality = 5  # DAQP's code
+    equality, infeasible = 5, -1  # DAQP's codes
 
     def arguments(p: dict[str, Any]) -> dict[str, Any]:
-        free_rows = np.full(len(p["b_ub"]), -np.inf)
+        low = p.get("b_lb", np.full(len(p["b_ub"]), -np.inf))
         sizes = [len(p[name]) for name in ("c", "b_eq", "b_ub")]
+        blocks = (scipy.sparse.coo_array(p[name]).toarray() for name in ("A_eq", "A_ub"))
         return {
             "f": p["c"],
-            "A": np.vstack([p["A_eq"], p["A_ub"]]),
+            "A": np.vstack(list(blocks)),
             "bupper": np.concatenate([p["upper"], p["b_eq"], p["b_ub"]]).clip(max=1e30),
-            "blower": np.concatenate([p["lower"], p["b_eq"], free_rows]).clip(min=-1e30),
+            "blower": np.concatenate([p["lower"], p["b_eq"], low]).clip(min=-1e30),
             "sense": np.repeat([0, equality, 0], sizes).astype(np.intc),
         }
+
+    def objective(result: Any) -> float:
+        _, value, flag, _ = result
+        return value if flag > 0 else np.inf if flag == infeasible else np.nan
 
     problems = [arguments(completed(batch.instance(k))) for k in range(len(batch))]
     if not warm:
         calls = [(None, *p.values()) for p in problems]
-        return lambda: np.array([daqp.solve(*call)[1] for call in calls])
+        return lambda: np.array([objective(daqp.solve(*call)) for call in calls])
 
     model = daqp.Model()
     model.setup(np.zeros((batch.shape[1],) * 2), **problems[0])  # a Model refuses None
-    sources = {"f": {"c"}, "A": {"A_eq", "A_ub"}, "bupper": {"b_eq", "b_ub"}}
+    sources = {
+        "f": {"c"},
+        "A": {"A_eq", "A_ub"},
+        "bupper": {"b_eq", "b_ub", "b_lb", "lower", "upper"},
+    }
     sources["blower"] = sources["bupper"]
     changing = [name for name, source in sources.items() if source & set(batch.varying)]
     updates = [{name: p[name] for name in changing} for p in problems]
@@ -268,7 +283,7 @@ def with_daqp(batch: Batch, warm: bool) -> Run:
         objectives = np.empty(len(batch))
         for k, update in enumerate(updates):
             model.update(**update)
-            objectives[k] = model.solve()[1]
+            objectives[k] = objective(model.solve())
         return objectives
 
     return run

@@ -55,6 +55,10 @@ def known_value(array: Any) -> np.ndarray | None:
     return on_host(value) if value is not None and is_readable(value) else None
 
 
+def is_known_zero(array: Any) -> bool:
+    return is_readable(array) and not on_host(array).any()
+
+
 def with_own_constants(function: Callable[P, R]) -> Callable[P, R]:
     """Lets the function send its constants to the device, and broadcast, whatever is forbidden."""
 

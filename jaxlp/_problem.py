@@ -264,6 +264,10 @@ def leading_axes(data: Data) -> dict[str, tuple[int, ...]]:
     return axes
 
 
+def matrix_varies(data: Data) -> bool:
+    return bool({"A_eq", "A_ub"} & leading_axes(data).keys())
+
+
 def _batch_shape(data: Data) -> tuple[int, ...]:
     axes = leading_axes(data)
     if not all(isinstance(size, int) for shape in axes.values() for size in shape):

@@ -299,3 +299,44 @@ def test_what_idle_cores_solve_beside_a_sample_changes_nothing(shares, monkeypat
     assert [
         bar.split("\r")[-1].count("600/600") for bar in capsys.readouterr().err.split("\n")[:2]
     ] == [1, 1]
+
+
+def with_changed_lines(kind, count=48):
+    """Each instance has a row, or a column, of its own. In some it is all zeros."""
+    rng = np.random.default_rng(1)
+    A = np.tile(rng.uniform(0, 1, (9, 12)), (count, 1, 1))
+    for k, own in enumerate(A):
+        line = own[k % 9] if kind == "row" else own[:, k % 12]
+        line *= rng.uniform(0.5, 1.5, len(line)) * (k % 5 > 0)
+    return {
+        "c": -rng.uniform(1, 1.2, 12),
+        "A_ub": A,
+        "b_ub": np.full(9, 9.0),
+        "upper": np.full(12, 4.0),
+    }
+
+
+@pytest.mark.parametrize("kind", ["row", "column"])
+def test_a_matrix_that_varies_in_a_line_shares_its_basis(kind):
+    batch = with_changed_lines(kind)
+    solutions = solve_stacked(batch, share_basis=True, careful=False)
+    assert (
+        np.mean(solutions.tier == jaxlp.Tier.BASIS) > 0.6 and len(set(solutions.fun.round(6))) > 16
+    )
+    for A, solution in zip(batch["A_ub"], solutions, strict=True):
+        check(batch | {"A_ub": A}, solution)
+
+
+def test_a_failing_trial_ends_early(monkeypatch, compiling_is_free):
+    walked, walk = [], sharing._Sharing.walk
+    monkeypatch.setattr(sharing._Sharing, "is_worth_trying", lambda *_: True)
+    monkeypatch.setattr(sharing._Sharing, "walk_seconds", lambda _, exchanges: 1 + exchanges)
+    monkeypatch.setattr(sharing._Sharing, "may_pay", lambda _: True)
+    monkeypatch.setattr(
+        sharing._Sharing, "walk", lambda *a: (walked.append(len(a[2])), walk(*a))[1]
+    )
+    solutions = solve_stacked(GRID, careful=False)
+    assert walked == [4] and (solutions.tier == jaxlp.Tier.BASIS).sum() <= 4
+    np.testing.assert_allclose(
+        solutions.fun, solve_stacked(GRID, careful=False, share_basis=False).fun
+    )

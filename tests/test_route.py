@@ -29,7 +29,7 @@ def lines(lp, **options):
         (P, {}, "sparsity", "up to 16 rows"),
         (GRID, {}, "sparsity", "used: "),
         (standard(0, 20, 40), {}, "sparsity", "100.0% of the entries"),
-        (standard(0, 20, 40) | {"A_eq": [BAND] * 2}, {}, "sparsity", "pass a BCOO"),
+        (standard(0, 20, 40) | {"A_eq": [BAND, BAND[::-1]]}, {}, "sparsity", "different patterns"),
         (standard(0, 20, 40) | {"A_eq": scipy.sparse.csr_array(BAND)}, {}, "factor", "of order 20"),
         ({"c": [1], "A_ub": np.ones((40, 1)), "b_ub": np.ones(40)}, {}, "factor", "AᵀDA"),
         (P, {}, "precision", "first iterations in float32; results in float64; tol 1e-08"),
@@ -87,7 +87,11 @@ def test_the_log_is_of_the_solve_that_would_have_run(problem, stages, capsys):
     ("changes", "options", "words"),
     [
         ({}, {"share_basis": True, "smoothing": 0.1}, "a smoothed solve has no basis"),
-        ({"A_eq": [P["A_eq"]] * 5}, {"share_basis": True}, "a matrix of its own"),
+        (
+            {"A_eq": P["A_eq"] * np.arange(1, 6)[:, None, None]},
+            {"share_basis": True},
+            "a matrix of its own",
+        ),
         ({}, {"share_basis": True}, "no effect under jit"),
         ({}, {"cores": 2, "careful": False}, "cores has no effect under jit"),
     ],

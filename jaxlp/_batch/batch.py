@@ -49,6 +49,14 @@ def solve_batch(
             outside `jit`, True always tries and warns if it cannot, and False solves each instance
             on its own.
         **solve_options: as for `solve`. `init` may have the batch's axes.
+
+    Returns:
+        A `Solution` whose arrays have the batch's axes first, or for a list a `SolutionList`.
+
+    Example:
+        >>> lp = jaxlp.LP([1, 2], A_eq=[[1, 1]], b_eq=[1])
+        >>> print(jaxlp.solve_batch(lp.replace(c=[[1, 2], [4, 3]])).fun)
+        [1. 3.]
     """
     settings = checked_settings(
         devices=devices,

@@ -19,7 +19,7 @@ from jaxlp._lanes import disk
 from jaxlp._lanes.placement import placement_of
 from jaxlp._lanes.route import Call, Route, route_of
 from jaxlp._lanes.target import target_of
-from jaxlp._problem import LP, Data, leading_axes, require_lp
+from jaxlp._problem import LP, Data, leading_axes, matrix_varies, require_lp
 from jaxlp._solve.options import Job, obstacle_to_sharing, prepare
 from jaxlp._sparse import Sparse
 from jaxlp._tiers.basis.costs import tableau_bytes
@@ -36,6 +36,11 @@ def explain(lp: LP, **options: Any) -> str:
     Returns:
         A line each for the size, the device, the sparsity, the factor, the precision, the tiers,
         the tiles, the memory, the shared basis and the cache. The text is for people to read.
+
+    Example:
+        >>> lp = jaxlp.LP([1, 2], A_eq=[[1, 1]], b_eq=[1])
+        >>> print(jaxlp.explain(lp).splitlines()[0])
+        size:         1×2: 2 variables, 1 equalities and 0 inequalities
     """
     require_lp(lp)
     settings = checked_settings(**options)
@@ -118,7 +123,9 @@ def _sparsity(plan: Plan, data: Data) -> str:
     share = f"{nonzeros / entries:.1%} of the entries are nonzero"
     if nonzeros > DENSE_SHARE * entries or not nonzeros:
         return f"not used, since {share}, and it pays only up to {DENSE_SHARE:.0%}"
-    return f"not used, though only {share}, since a dense array was given; pass a BCOO"
+    if not matrix_varies(data):
+        return f"not used, though only {share}, since a dense array was given; pass a sparse one"
+    return f"not used, though only {share}, since the instances have different patterns"
 
 
 def _factor(kernel: SolveKernel, machine: Machine) -> str:
@@ -159,6 +166,8 @@ def _tiers(route: Route, job: Job, is_batch: bool) -> Iterator[str]:
             yield "careful (without its pivoted factor, at this size)"
         elif name == "quick" and not kernel.has_careful_tier:
             yield "quick (what it leaves ends UNPROVED)"
+        elif name == "simplex":
+            yield "the simplex method for what is still undecided"
         else:
             yield "the crossover to a vertex" if name == "crossover" else name
 

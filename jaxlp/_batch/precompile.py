@@ -32,6 +32,14 @@ def precompile(lp: LP, gradients: bool | str | Sequence[str] = False, **options:
             axes, each alone and all together, or for `c` if none has. Names, such as
             `["c", "A_ub"]`, are for just those arrays together.
         **options: as for `solve_batch`.
+
+    Returns:
+        Nothing.
+
+    Example:
+        >>> lp = jaxlp.LP([1, 2], A_eq=[[1, 1]], b_eq=[1])
+        >>> batch = lp.replace(c=[[1, 2], [4, 3]])
+        >>> jaxlp.precompile(batch, careful=False, share_basis=False)
     """
     require_lp(lp)
     if is_traced((lp, options)):

@@ -21,9 +21,11 @@ from jaxlp.steps import StepInfo, StepRule
 # A step that would reach the boundary is cut to this share of the way, and a conservative one to
 # the second. Nearer the boundary, later steps are blocked; farther from it, convergence is slower.
 _SHARE, _CONSERVATIVE_SHARE = 0.99, 0.9
-# A conservative corrector aims at no less than this share of the present gap.
+# A conservative corrector aims at no less than this share of the present gap. With less it drifts
+# to the boundary as an ordinary one does, and with more it runs out of iterations.
 _CONSERVATIVE_CENTRING = 0.1
-# The second-order term describes a full step. It is trusted in full after a third of one.
+# The second-order term describes a full step. It is trusted in full after a third of one. Sooner,
+# it throws a blocked iterate off course; later, good steps lose their correction.
 _TRUSTED_STEP = 1 / 3
 
 
@@ -137,6 +139,14 @@ def predictor_corrector(step_rule: StepRule | None = None, *, finish: bool = Tru
     Args:
         step_rule: `steps.adaptive()` by default. Its steps are cut to at most 1 and kept interior.
         finish: end with the exact step of Theorem 3.2, which gives true zeros.
+
+    Returns:
+        A `Method`, for the option `method`.
+
+    Example:
+        >>> lp = jaxlp.LP([1, 2], A_eq=[[1, 1]], b_eq=[1])
+        >>> print(jaxlp.solve(lp, method=jaxlp.predictor_corrector()).x)
+        [1. 0.]
     """
     return PredictorCorrector(_checked(step_rule, steps.adaptive()), bool(finish))
 
@@ -151,6 +161,14 @@ def barrier_newton(
             out of the orthant.
         lam: λ of iteration (1.3). The default, α/τ, gives iteration (1.4).
         finish: end with the exact step of Theorem 3.2, which gives true zeros.
+
+    Returns:
+        A `Method`, for the option `method`.
+
+    Example:
+        >>> lp = jaxlp.LP([1, 2], A_eq=[[1, 1]], b_eq=[1])
+        >>> print(jaxlp.solve(lp, method=jaxlp.barrier_newton()).x.round(6))
+        [1. 0.]
     """
     lam = None if lam is None else steps._within("lam", lam)
     return BarrierNewton(_checked(step_rule, steps.steepest_descent()), bool(finish), lam)

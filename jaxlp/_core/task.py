@@ -17,6 +17,7 @@ from jaxlp._core.record import Record
 from jaxlp._core.scaling import Scales
 from jaxlp._core.verify import Precision
 from jaxlp._problem import Data
+from jaxlp._sparse import Sparse
 
 # The statuses of a lane that has none yet. A resumable one comes with an iterate near its goal.
 # A deferred one needs the pivoted factor, which this program was compiled without. An untried one
@@ -37,10 +38,10 @@ class Choices(NamedTuple):
     """What the route has chosen for the tiers."""
 
     iterates_in_float32: bool  # the quick tier does; towards a central point, only at first
-    fits_start: bool  # the quick tier starts from Mehrotra's least-squares point
     exact_passes: int  # of the quick tier's exact step
     is_compact: bool  # its solves are compiled once, in a loop
     pivoting: Pivoting
+    finishes_by_simplex: bool  # what the careful tier leaves undecided, outside `jit`
 
 
 class SharedBasis(NamedTuple):
@@ -54,6 +55,8 @@ class SharedBasis(NamedTuple):
     names: Array  # the basic variables, and then the others
     places: Array  # the inverse of `names`
     at_upper: Array  # of the others
+    # A_eq and A_ub, if the batch's own differ from them.
+    matrix: tuple[Array | Sparse | None, Array | Sparse | None] | None = None
 
 
 class Init(NamedTuple):

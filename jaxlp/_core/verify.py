@@ -186,7 +186,8 @@ def judge_rows(
     )
     allowed = stored(allowed + precision.rounding * terms)
     # A resting slack claims that its row binds.
-    off_claim = jnp.abs(violation) + A.on_rows(stored(jnp.abs(z - claimed)))
+    rests = total(side.present & (claimed == side.bound) for side in form.sides)
+    off_claim = jnp.abs(violation) + A.on_rows(stored(jnp.where(rests, jnp.abs(z - claimed), 0)))
     sharply = jnp.minimum(precision.sharp * own + precision.disagreement * terms, allowed)
     if graded:
         unit = jnp.maximum(unit, _least_terms(A.map_entries(inverse_size).matvec, z, form.b))

@@ -12,16 +12,24 @@ from jaxlp._core.scaling import Scales
 from jaxlp._lanes.ops import positive_or, total
 
 # With a cap, a step moves a free variable by about √reach times its size. A gap that does not
-# vanish leaves the proximal term in place to the end, so it needs a weaker one.
+# vanish leaves the proximal term in place to the end, so it needs a weaker one. A smaller reach
+# holds the dual residual back, and a larger one costs the Gram factor its digits.
 _REACH, _LASTING_REACH = 10.0, 1e5
-# W holds 1/d, which may vanish. There the cap only keeps the pivots apart from zero.
-_AUGMENTED_REACH = 1e3
+# W and the Gram matrix by columns hold 1/d, which may vanish. There a free variable's cap only
+# keeps the pivots apart from zero. A lower one lets the gap close before the dual residual has. A
+# higher one leaves W's pivots to its dual regularisation, which then misses the rows.
+_INVERTED_REACH = 1e3
 # The same for `with_damping`, which must not slow a healthy run, and `with_stiffening`, which must.
+# A larger first figure lets z drift until the rows lose their digits; a smaller second one stops z
+# from reaching the feasible set at all.
 _DAMPED_REACH, _STIFF_REACH = 1e8, 1e-4
 # The regularisation's cap on d, in units of z/v. A higher one leaves the factor inaccurate, and a
 # lower one holds z back until the dual residual stalls.
-_MOST_WEIGHT = 1e5
-# The gap that stands in, as a share of the cost's unit, where there are no sides to have one.
+# W, which does not square the weights, bears the second.
+_MOST_WEIGHT, _MOST_AUGMENTED_WEIGHT = 1e5, 1e7
+# The gap that stands in, as a share of the cost's unit, where there are no sides to have one. It
+# only sets the cap on free variables: a larger one slows them, and a smaller one changes nothing
+# but the range of the weights.
 _NOMINAL_GAP = 1e-6
 
 
@@ -41,13 +49,13 @@ def plain_weights(form: Form, scales: Scales, point: Point, gap: Array) -> Weigh
 
 
 def with_proximal_cap(
-    weights: Weights, form: Form, unit: Array, point: Point, lasting: Any, augmented: bool = False
+    weights: Weights, form: Form, unit: Array, point: Point, lasting: Any, inverted: bool = False
 ) -> Weights:
     """The true weight of a free variable is infinite, and with only remote bounds it is vast.
 
     Capping it adds a proximal term, which vanishes with the gap unless that is `lasting`.
     """
-    passing = jnp.where(form.free, _AUGMENTED_REACH, _REACH) if augmented else _REACH
+    passing = jnp.where(form.free, _INVERTED_REACH, _REACH) if inverted else _REACH
     reach = jnp.where(lasting, _LASTING_REACH, passing).astype(unit.dtype) * (point.z**2 + unit**2)
     near = [side.present & (g**2 < reach) for side, g in zip(form.sides, point.gaps, strict=True)]
     capped = ~(near[0] | near[-1])
@@ -67,12 +75,15 @@ def with_stiffening(weights: Weights, unit: Array, point: Point, strength: Array
     return weights._replace(curvature=jnp.maximum(weights.curvature, floor))
 
 
-def with_regularisation(weights: Weights, scales: Scales, point: Point, strength: Array) -> Weights:
+def with_regularisation(
+    weights: Weights, scales: Scales, point: Point, strength: Array, augmented: bool = False
+) -> Weights:
     """A fixed cap, under which the range of d grows as 1/gap and not as its square.
 
     It keeps a Gram factor accurate where the feasible set has no interior, and slows large moves.
     """
-    floor = strength * scales.v_unit() / (_MOST_WEIGHT * (scales.z_unit() + jnp.abs(point.z)))
+    most = _MOST_AUGMENTED_WEIGHT if augmented else _MOST_WEIGHT
+    floor = strength * scales.v_unit() / (most * (scales.z_unit() + jnp.abs(point.z)))
     return weights._replace(curvature=jnp.maximum(weights.curvature, floor))
 
 

@@ -16,10 +16,13 @@ from jaxlp._lanes.reductions import anywhere, sums_and_peaks
 # Powers of eps: the error at which a solution is done, and at which it is still trusted. A higher
 # second power sends sound derivatives to the careful tier, and a lower one lets wrong ones through.
 DONE, TRUSTED = 0.8, 0.7
-_MOST_PASSES = 6
-# Passes go on while each leaves less than this share of the error.
-_CONVERGING = 0.1
-# An equation with no terms of its own is judged by this share of what they could be.
+# There are up to so many passes, while each leaves less than this share of the error. Stopping
+# sooner leaves the capped weights' error in the derivative. What converges more slowly is better
+# left to the careful tier.
+_MOST_PASSES, _CONVERGING = 6, 0.1
+# An equation with no terms of its own is judged by this share of what they could be. Less would
+# fail it on rounding error from its neighbours, and more would hide a fault in a tiny part of the
+# model.
 _EMPTY = 1e-3
 
 

@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxlp._derivatives.solve import TangentSystem
 from jaxlp._derivatives.tangents import Solved, TangentMap, Values, tangent_kernel, tangent_system
-from jaxlp._inputs import is_readable, is_traced, on_host
+from jaxlp._inputs import is_known_zero, is_traced
 from jaxlp._lanes.axes import Axes
 from jaxlp._lanes.chunks import Schedule
 from jaxlp._lanes.linear import BatchedMap
@@ -125,11 +125,7 @@ def _unproved_if_doubtful(setting: Setting, operands: Operands, result: Result) 
         tuple(every[k] for k in jax.tree.leaves(numbered)),
         schedule.silent(),
     )
-    if (
-        not is_traced(trial.doubtful)
-        and is_readable(trial.doubtful)
-        and not on_host(trial.doubtful).any()
-    ):
+    if is_known_zero(trial.doubtful):
         return result  # and nothing is compiled for this batch size
     status = jnp.where(trial.doubtful, Status.UNPROVED.value, solution.status)
     return result._replace(solution=dataclasses.replace(solution, status=status))

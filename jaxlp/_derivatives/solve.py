@@ -26,7 +26,8 @@ from jaxlp._lanes.target import Target
 from jaxlp._sparse import Sparse
 from jaxlp._tiers import routing
 
-# With no better solve to turn to, a result is kept up to this many times the trusted error.
+# With no better solve to turn to, a result is kept up to this many times the trusted error. More
+# would return wrong numbers, and less NaN for derivatives that are good to several digits.
 _LAST_RESORT = 30.0
 
 

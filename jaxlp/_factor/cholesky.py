@@ -32,7 +32,8 @@ from jaxlp._lanes.target import on_accelerator
 # calls at once can deadlock on jaxlib 0.10.2. The limit can go once every supported jaxlib passes
 # `test_two_large_batches_and_their_gradients_do_not_deadlock` without it.
 _MOST_BATCHED_OPERATIONS = 190_000
-# LAPACK cannot step over a bad pivot, so a failure is retried with a shift so much larger.
+# LAPACK cannot step over a bad pivot, so a failure is retried with a shift so much larger. A
+# smaller factor takes more tries, and a larger one damps more than it must.
 _SHIFT_GROWTH = 8
 
 
@@ -74,14 +75,15 @@ def factor_dense(matrix: Array, e: Array, diagonal: Array | None, pivots: Pivots
     """
     m = matrix.shape[-1]
     method = dense_method(m, Machine.of(len(matrix)))
+    terms = m if diagonal is None else 1  # a sparse factor's tail is shifted already
     if method is DenseMethod.LANEWISE:
         matrix = jnp.moveaxis(matrix, 0, -1)
         own = _diagonal(matrix) + e
-        return _factor_lanewise(matrix, e, own if diagonal is None else diagonal, pivots)
+        return _factor_lanewise(matrix, e, own if diagonal is None else diagonal, pivots, terms)
     if method is DenseMethod.INDEXED:
         structure, sources = _dense_layout(m)
         slots = jnp.pad(take(matrix.reshape(-1, m * m).T, sources), ((0, 1), (0, 0)))
-        return factor_in_slots(structure, lambda: slots, e, diagonal, pivots)
+        return factor_in_slots(structure, lambda: slots, e, diagonal, pivots, terms)
     if diagonal is None:
         diagonal = lax.slice_in_dim(matrix.reshape(-1, m * m), 0, m * m, m + 1, axis=1).T + e
     factor, kept = _factor_stack(matrix, e.T, diagonal.T, pivots)
@@ -111,6 +113,7 @@ def factor_in_slots(
     e: Array,
     diagonal: Array | None,
     pivots: Pivots,
+    terms: int = 1,
 ) -> Solve:
     """As `factor_dense`. The matrix is overwritten, so a second try makes it again."""
     back_end, tail, drop = (
@@ -118,7 +121,7 @@ def factor_in_slots(
         structure.ordering.tail,
         pivots is Pivots.DROP,
     )
-    least_shift = 0 if drop else relative_shift(e.dtype, pivots)
+    least_shift = 0 if drop else relative_shift(e.dtype, pivots, terms)
 
     def attempt(shift: Any) -> tuple[tuple[Array, Array], Array]:
         slots = matrix()
@@ -163,7 +166,7 @@ def upper_factor(matrix: Array) -> Array:
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
 
 
-def _factor_lanewise(matrix: Array, e: Array, diagonal: Array, pivots: Pivots) -> Solve:
+def _factor_lanewise(matrix: Array, e: Array, diagonal: Array, pivots: Pivots, terms: int) -> Solve:
     """M = L·D·Lᵀ with L⁻¹ built in place, so that a solve is two products and no loop.
 
     After step k, `work` holds L⁻¹·D(diagonal) up to column k and the Schur complement after it.
@@ -175,7 +178,7 @@ def _factor_lanewise(matrix: Array, e: Array, diagonal: Array, pivots: Pivots) -
     floor = dependence_threshold(dtype, m) * diagonal if drop else None
     scale = positive_or(diagonal, 1)
     matrix = matrix.swapaxes(0, 1) + identity * (
-        e if drop else e + relative_shift(dtype, pivots) * diagonal
+        e if drop else e + relative_shift(dtype, pivots, terms) * diagonal
     )
 
     def update_at(k: Any, work: Array) -> Array:

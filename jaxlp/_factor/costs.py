@@ -15,7 +15,8 @@ from jaxlp._lanes.ops import VECTOR_LANES
 from jaxlp._lanes.target import Target, current
 
 # Up to this order, a dense matrix is eliminated whole across the lanes. That does three times the
-# arithmetic of a Cholesky factor, which a larger one cannot afford, but its solves need no loop.
+# arithmetic of a Cholesky factor, which a larger one cannot afford, but its solves need no loop. On
+# tiny problems that saves a tenth to a third of the whole solve.
 LANEWISE_ORDER = 16
 # Up to this order, a tile that vectorises across its lanes factors a dense matrix entry by entry.
 # Beyond it the tile leaves the cache, and below it LAPACK's calls and transposes cost too much.
@@ -31,9 +32,11 @@ NOMINAL_BATCH = 4096
 _LEVEL_LAUNCHES = 15
 # Bytes that one iteration moves for an indexed operation, and for an entry of a dense factor.
 INDEXED_BYTES, _DENSE_BYTES = 16, 32
-# Up to this order a dense factor fits, and the loop keeps to a handful of launches.
+# Up to this order a dense factor fits, and the loop keeps to a handful of launches. A higher order
+# would fill the memory with dense factors, and a lower one spend small models' time on launches.
 _DENSE_ORDER = 512
-# Beyond that, levels are rationed, so that a small batch is not all launches either.
+# Beyond that, levels are rationed, so that a small batch is not all launches either. With fewer,
+# the dense tail grows.
 _MOST_LEVELS = 40
 
 

@@ -15,9 +15,11 @@ from jaxlp._lanes.ops import stored, take
 from jaxlp._lanes.reductions import add_up
 from jaxlp._lanes.target import on_accelerator
 
-# The largest table of a shared matrix's row products that is worth keeping in the cache.
+# The largest table of a shared matrix's row products that is worth keeping in the cache. Above it
+# the one product waits for memory, and below it a product for each lane is too small to be fast.
 _MOST_PAIR_ENTRIES = 300_000
-# A product is cut into panels of rows that are still tall enough to run at full speed.
+# A product is cut into panels of rows that are still tall enough to run at full speed. More panels
+# skip more of the lower triangle, but each is a call to compile.
 _LEAST_PANEL, _MOST_PANELS = 48, 4
 
 

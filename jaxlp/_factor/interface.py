@@ -50,14 +50,18 @@ class Gram(Protocol):
         """
 
 
-def relative_shift(dtype: jnp.dtype, pivots: Pivots) -> float:
-    """Just enough to outweigh the rounding errors in forming M."""
+def relative_shift(dtype: jnp.dtype, pivots: Pivots, terms: int = 1) -> float:
+    """Just enough to outweigh the rounding errors in M, whose pivots have so many cancelling terms.
+
+    With less, one negative pivot of a degenerate problem begets larger ones, and the direction is
+    noise. With more, float32 cannot resolve the last variables of a basis. A network's pivots do
+    not cancel, and count as one term.
+    """
     eps = float(jnp.finfo(dtype).eps)
     if pivots is not Pivots.BOLD:
         return 4 * eps
-    if on_accelerator():  # there is no second try
-        return 8 * eps
-    return eps if dtype == jnp.float32 else 4 * eps  # each doubling loses bases in float32
+    least = 8 if on_accelerator() else 1 if dtype == jnp.float32 else 4  # it has no second try
+    return eps * max(least, min(terms / 4, 16))
 
 
 def dependence_threshold(dtype: jnp.dtype, size: int) -> float:

@@ -25,6 +25,9 @@ from jaxlp._factor.pattern import Pattern
 
 # An indexed multiply-add costs about as much as this many in a dense matrix product.
 _INDEXED_COST = 40
+# A column with fewer entries than the first figure is never kept as a dense one, since its few
+# products are cheap. One with more than the second always is, since its table of products would be
+# vast.
 _SHORTEST_DENSE_COLUMN, _LONGEST_SPARSE_COLUMN = 41, 1000
 # Bounds the index tables, and so the time spent here.
 _MOST_UPDATES = 12_000_000

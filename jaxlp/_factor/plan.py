@@ -16,10 +16,14 @@ from jaxlp._factor.pattern import Pattern
 from jaxlp._factor.sparse import SparseGram, densified, sum_into
 from jaxlp._factor.structure import Structure
 
-# Above this share of nonzeros, dense products beat indexed ones.
+# Above this share of nonzeros, dense products beat indexed ones. Below it, they mostly multiply
+# zeros.
 DENSE_SHARE = 0.15
 # The Gram matrix is the more stable, so W must cost less than this share of it.
 _AUGMENTED_SHARE = 1 / 3
+# The factor by rows is the more accurate where they are equalities, or degenerate. Up to this order
+# it costs less than the rest of an iteration; at 12×4 it already takes most of the time.
+_MOST_ROWS_OF_NO_COST = 8
 _PRODUCT_NANOSECONDS = 0.02  # for a multiply-add in a matrix product
 
 # A block of rows: the pattern of a sparse one, the height of a dense one, or None.
@@ -49,10 +53,8 @@ class Plan(NamedTuple):
     @property
     def by_columns(self) -> bool:
         """Whether to factor the n×n matrix AᵀD A instead of the m×m matrix A D Aᵀ."""
-        return (
-            self.rows > max(2 * self.columns, LANEWISE_ORDER)
-            and 2 * self.equalities <= self.columns
-        )
+        is_tall = self.rows > max(2 * self.columns, _MOST_ROWS_OF_NO_COST)
+        return is_tall and 2 * self.equalities <= self.columns
 
     @property
     def is_network(self) -> bool:

@@ -24,7 +24,8 @@ from jaxlp._lanes.ops import UNCHECKED, join, spread, stored, take
 from jaxlp._lanes.reductions import add_up
 from jaxlp._lanes.target import on_accelerator
 
-# A sum of up to this many indexed terms still vectorises inside its use.
+# A sum of up to this many indexed terms still vectorises inside its use. A longer one is faster in
+# a loop of its own, which a shorter one does not repay.
 _FUSED_TERMS = 2
 
 

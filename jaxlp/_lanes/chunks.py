@@ -28,7 +28,8 @@ _CHUNKS_FOR_CORE, _LEAST_CHUNK_SECONDS = 4, 2e-3
 _CORES_FOR_SUM = 4
 # A smaller shared array travels faster with each call than it is put on the device once.
 _LEAST_PUT_BYTES = 2**16
-_ALIGNMENT = 64
+# JAX takes over a host array of this alignment without a copy, which a small one is not worth.
+_ALIGNMENT, _LEAST_ALIGNED_BYTES = 64, 2**16
 # Up to this many instances go one by one, if a tile would take this long.
 _FEW_INSTANCES, _LONG_TILE_SECONDS = 6, 2e-3
 _CALL_SECONDS = 2e-4  # of a chunk, beyond its work
@@ -48,9 +49,8 @@ class Schedule:
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """On CPU, JAX takes over such an array without a copy, which a small one is not worth."""
     size = math.prod(shape) * dtype.itemsize
-    if size < _LEAST_PUT_BYTES:
+    if size < _LEAST_ALIGNED_BYTES:
         return np.empty(shape, dtype)
     room = np.empty(size + _ALIGNMENT, np.uint8)
     start = -room.ctypes.data % _ALIGNMENT
@@ -160,18 +160,20 @@ class Runner:
         chosen: np.ndarray | None = None,
         into: list[np.ndarray] | None = None,
         program: Program | None = None,
-        is_counted: bool = True,
+        counted: int | None = None,
+        filler: int | None = None,
     ) -> list[np.ndarray]:
         """The results over the flattened batch, or over its `chosen` instances.
 
         Args:
             into: has room for the whole batch, and takes the results in their own places.
             program: by default, the better one for this many instances.
-            is_counted: the work goes to the progress bar and to the program's account.
+            counted: only so many of the first go to the progress bar and the program's account.
+            filler: the instance that fills up the last tile; by default, the first of its chunk.
         """
         tile, batch = self.tile, self.batch
         total = math.prod(batch) if chosen is None else len(chosen)
-        program = program or self.program_for(total)
+        program, counted = program or self.program_for(total), total if counted is None else counted
         lanes, capacity, cuts = program.lanes, program.capacity, self._cuts(program, total)
         execute = self.take_up(program, total)
         placed = [
@@ -189,7 +191,8 @@ class Runner:
             if len(part) == capacity:
                 return part
             padded = aligned_empty((capacity, *part.shape[1:]), part.dtype)
-            padded[: len(part)], padded[len(part) : lanes * -(-len(part) // lanes)] = part, part[0]
+            spare = part[0] if filler is None else instances(array, own, batch, np.array([filler]))
+            padded[: len(part)], padded[len(part) : lanes * -(-len(part) // lanes)] = part, spare
             return padded
 
         def parts_of(start: int, stop: int) -> list[np.ndarray]:
@@ -200,12 +203,11 @@ class Runner:
             parts = map(np.asarray, execute(np.int32(stop - start), *operands))
             pairs = zip(parts, tile.summed, strict=True)
             found = [part if summed else part[: stop - start] for part, summed in pairs]
-            if is_counted and self.schedule.advance is not None:
-                self.schedule.advance(stop - start)
+            if self.schedule.advance is not None:
+                self.schedule.advance(min(stop, counted) - min(start, counted))
             return found
 
-        if is_counted:
-            programs.note_work(program, total)
+        programs.note_work(program, counted)
         if into is None and len(cuts) == 2:
             with single_threaded_blas():
                 return [part.copy() for part in parts_of(0, total)]

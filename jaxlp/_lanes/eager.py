@@ -76,9 +76,9 @@ class EagerBatch:
         tile = _tile_functions(self.route)[tier]
         return Runner(tile, [*self.arrays, *earlier], axes, schedule, self.placement.device)
 
-    def begin(self, chosen: np.ndarray | None = None, **options: Any) -> None:
-        """Runs the first tier on the chosen instances, which by default are all."""
-        if self.total if chosen is None else len(chosen):
+    def begin(self, chosen: np.ndarray, **options: Any) -> None:
+        """Runs the first tier on the chosen instances."""
+        if len(chosen):
             self.first.run(chosen, self.results, **options)
 
     def finished(self) -> list[Any]:

@@ -61,11 +61,23 @@ def linprog(
         x0: is not used, since a start needs duals too; see `init`.
         callback, integrality: must be None, and None or zeros.
         **solve_options: as for `solve`.
+        c, A_ub, b_ub, A_eq, b_eq: the costs, and the rows with their right-hand sides.
+
+    Returns:
+        A `LinprogResult`, which is a `Solution` with SciPy's further fields.
+
+    Example:
+        >>> print(jaxlp.linprog([-1, -2], [[1, 1]], [3], bounds=(0, 2)).x)
+        [1. 2.]
     """
     if callback is not None:
         raise _UnsupportedError("callback is not supported; jaxlp.trace returns every iterate")
     if np.any(integrality):
-        raise _UnsupportedError("integrality asks for integer variables, but jaxlp solves only LPs")
+        raise _UnsupportedError(
+            "integrality asks for integer variables, but jaxlp solves only LPs. Leave it out to "
+            "solve the relaxation, or to train on it; losses.normalised_regret then judges integer "
+            "decisions given as x_pred"
+        )
     if isinstance(method, str) and method.lower() not in _SCIPY_METHODS:
         raise ValueError(
             f"Unknown solver {method!r}: method must be a jaxlp Method, or in {_SCIPY_METHODS}"

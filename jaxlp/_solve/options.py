@@ -20,20 +20,22 @@ from jaxlp._core.task import Controls
 from jaxlp._factor.plan import Plan, sparsity_pays
 from jaxlp._inputs import as_array, is_readable, is_traced, known_value, on_host
 from jaxlp._lanes.cores import refuse_forked_process
-from jaxlp._problem import LP, Data, leading_axes
+from jaxlp._problem import LP, Data, matrix_varies
 from jaxlp._solution import Solution
 from jaxlp._solve.closures import as_pytree
 from jaxlp._solve.init import basis_of, checked_init
 from jaxlp._sparse import Pattern, Sparse
 from jaxlp._tiers import routing
-from jaxlp._tiers.basis.costs import tableau_bytes
-from jaxlp._tiers.basis.preparation import shared_basis
+from jaxlp._tiers.basis.costs import MOST_CHANGED_LINES, MOST_CHANGED_SHARE, tableau_bytes
+from jaxlp._tiers.basis.preparation import changed_lines, shared_basis
 from jaxlp._tiers.kernel import SolveKernel
 from jaxlp._tiers.signature import Operands
 from jaxlp._warnings import warn
 
 DEFAULT_MAX_ITERS = 300
 DEFAULT_MEMORY_LIMIT = 4 * 2**30
+# The union of a batch's patterns may have this many times the entries of its first.
+_NEARLY_ONE_PATTERN = 1.25
 # Equal kernels are one object, which is quicker to compare.
 _kernel = functools.lru_cache(maxsize=256)(SolveKernel)
 _DEFAULT_METHOD = predictor_corrector()
@@ -154,7 +156,7 @@ def prepare(
         if share_basis:
             warn(f"share_basis=True has no effect, since {obstacle}")
         share_basis = False
-    if share_basis is not False and (traced or batched):
+    if share_basis is not False and (traced or batched) and not matrix_varies(data):
         basis = basis_of(options.init, plan, kernel.sign)
         rounded = traced and not jax.enable_x64.value
         if basis is not None and (shared := shared_basis(data, basis, dtype, rounded)):
@@ -175,26 +177,40 @@ def obstacle_to_sharing(data: Data, kernel: SolveKernel, limit: float) -> str | 
         return "a smoothed solve has no basis"
     if not kernel.has_quick_tier:
         return "only the default method shares a basis"
-    if {"A_eq", "A_ub"} & leading_axes(data).keys():
-        return "each instance has a matrix of its own"
     if not all(map(is_readable, jax.tree.leaves((data.A_eq, data.A_ub)))):
         return "the matrix is traced"
     if not kernel.plan.rows:
         return "the problem has no rows"
+    if matrix_varies(data) and not _varies_in_few_lines(data, kernel.plan):
+        return "each instance has a matrix of its own, which differs in many rows and columns"
     if (needed := tableau_bytes(kernel.plan)) > limit:
         return f"its tableaux need {needed:,} bytes, which is over memory_limit"
     return None
 
 
+def _varies_in_few_lines(data: Data, plan: Plan) -> bool:
+    pairs = zip(changed_lines(data), (plan.rows, plan.columns), strict=True)
+    return any(count <= min(MOST_CHANGED_LINES, MOST_CHANGED_SHARE * size) for count, size in pairs)
+
+
 def _sparse_if_it_pays(matrix: Any) -> Any:
-    if matrix is None or isinstance(matrix, Sparse) or not is_readable(matrix) or matrix.ndim > 2:
+    """A batch of matrices gets the union of their patterns, if they all have nearly that one.
+
+    Otherwise the union would differ from batch to batch, and each would compile again.
+    """
+    if matrix is None or isinstance(matrix, Sparse) or not is_readable(matrix) or not matrix.size:
         return matrix
-    dense = on_host(matrix)
-    present = dense != 0
-    if not sparsity_pays(dense.shape, int(np.count_nonzero(present))):
+    dense, shape = on_host(matrix), matrix.shape[-2:]
+    present = dense[(0,) * (dense.ndim - 2)] != 0
+    if not sparsity_pays(shape, count := int(np.count_nonzero(present))):
         return matrix
-    pattern = _pattern_of(np.packbits(present).tobytes(), dense.shape)
-    return Sparse(dense[pattern.rows, pattern.cols], pattern)
+    if dense.ndim > 2:  # by their bits, less the sign, in one pass that makes no copy
+        bits = dense.view(f"u{dense.itemsize}")
+        present = np.bitwise_or.reduce(bits, tuple(range(dense.ndim - 2))) << 1 != 0
+        if np.count_nonzero(present) > _NEARLY_ONE_PATTERN * count:
+            return matrix
+    pattern = _pattern_of(np.packbits(present).tobytes(), shape)
+    return Sparse(dense[..., pattern.rows, pattern.cols], pattern)
 
 
 @functools.lru_cache(maxsize=32)

@@ -19,7 +19,7 @@ from jaxlp._derivatives.rule import (
     with_tangent_of,
     without_tangent,
 )
-from jaxlp._inputs import is_readable, is_traced, on_host, with_own_constants
+from jaxlp._inputs import is_known_zero, is_traced, with_own_constants
 from jaxlp._lanes.axes import Axes
 from jaxlp._lanes.chunks import Schedule
 from jaxlp._problem import LP, leading_axes, require_lp
@@ -72,6 +72,14 @@ def solve(
 
     Raises:
         MemoryError: if the factorisation would not fit in `memory_limit`.
+
+    Returns:
+        The `Solution`. Read its `status` before its `x`.
+
+    Example:
+        >>> lp = jaxlp.LP([1, 2], A_eq=[[1, 1]], b_eq=[1])
+        >>> print(jaxlp.solve(lp).x)
+        [1. 0.]
     """
     named_options(unknown)
     options = Options(
@@ -159,8 +167,7 @@ def run_job(
 @with_own_constants
 def _with_derivatives_of(donor: Solution, solution: Solution) -> Solution:
     """An instance that has no central point has no derivative, and its status says so."""
-    is_plain = not is_traced((donor, solution)) and is_readable(donor.status)
-    if is_plain and not on_host(donor.status).any():
+    if not is_traced((donor, solution)) and is_known_zero(donor.status):
         return solution  # and nothing is compiled for this batch size
 
     def graft(name: str) -> Any:

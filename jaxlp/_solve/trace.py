@@ -66,7 +66,21 @@ class History:
 
 @with_own_constants
 def trace(lp: LP, **solve_options: Any) -> History:
-    """`solve`, returning every iterate. Only `History.solution` has derivatives."""
+    """`solve`, returning every iterate. Only `History.solution` has derivatives.
+
+    Args:
+        lp: the problem.
+        **solve_options: as for `solve`.
+
+    Returns:
+        The `History`, with a row for each iterate.
+
+    Example:
+        >>> lp = jaxlp.LP([1, 2], A_eq=[[1, 1]], b_eq=[1])
+        >>> history = jaxlp.trace(lp)
+        >>> print(history.x[-1], len(history.x) == history.nit + 1)
+        [1. 0.] True
+    """
     solution, (record,) = solve_one(lp, named_options(solve_options), tracing=True)
     library: Any = np if isinstance(solution.x, np.ndarray) else jnp
     nit = solution.nit

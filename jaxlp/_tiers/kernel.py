@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxlp._core.basis import NO_BASIS, UNSOUGHT
 from jaxlp._core.exact_step import solution_partition
@@ -37,10 +38,13 @@ from jaxlp._tiers.report import reported, reported_record, unproved_if_pending
 from jaxlp._tiers.signature import Operands, Result
 from jaxlp._tiers.stand_in import STANDARD_BOUNDS, restated
 
-# A float32 iterate is centred again at its own gap, but no lower than float32 resolves.
+# A float32 iterate is centred again at its own gap, but no lower than float32 resolves. From a
+# lower level its rounding would block the first steps, and a higher one forgets what it has gained.
 _LEAST_RESUMED_LEVEL = 1e-10
 # An instance that needs a large pivoted factor takes about this long, in optimised code.
 _PIVOTED_SECONDS = 5.0
+# A run that ends at the iteration limit after this many, the default, was not cut short on purpose.
+_SPENT = 300
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,10 +132,18 @@ class SolveKernel:
                 tiers.append(tier._replace(kernel=dataclasses.replace(self, defers=True)))
                 tier = tier._replace(tiling=Tiling(1, 1, _PIVOTED_SECONDS))
             tiers.append(tier)
+        if eager and self._may_finish_by_simplex():
+            tiling = routing.crossover_tiling(plan, target, eager)
+            tiers.append(Tier(self, "simplex", tiling, resumes=True, is_rare=True))
         if self.vertex:
             tiling = routing.crossover_tiling(plan, target, eager)
             tiers.append(Tier(self, "crossover", tiling, resumes=True))
         return tiers
+
+    def _may_finish_by_simplex(self) -> bool:
+        """It stands in for the pivoted factor. Under `jit`, every batch would hold its tableau."""
+        is_exact_solve = self.has_quick_tier and self.has_careful_tier and not self.smoothed
+        return is_exact_solve and self.choices.finishes_by_simplex
 
     def stand_in(self, operands: Operands) -> StandIn | None:
         wanted = self.has_quick_tier and operands.controls.shared is None
@@ -159,23 +171,26 @@ class SolveKernel:
         status, basis = results.solution.status, results.solution.basis
         if basis is not None and tier == "crossover":
             return (status == Status.OPTIMAL.value) & (basis[..., 0] == UNSOUGHT)
+        if tier == "simplex":
+            is_spent = (status == Status.ITERATION_LIMIT.value) & (results.solution.nit >= _SPENT)
+            return (status == Status.NUMERICAL_ERROR.value) | is_spent
         return status == UNTRIED if tier == "quick" else status < 0
 
     def basis(self, operands: Operands, _: None) -> Result:
-        task, shared = self._task(operands, 1, thorough=False), operands.controls.shared
+        task, shared = self.task(operands, 1, thorough=False), operands.controls.shared
         assert shared is not None
         outcome = from_shared_basis(task, shared, routing.most_exchanges(self.plan, current()))
         return self._result(task, outcome, Decider.BASIS, (task.record,) * 2)
 
     def quick(self, operands: Operands, _: None) -> Result:
-        task = self._task(operands, 1, thorough=False)
+        task = self.task(operands, 1, thorough=False)
         outcome = (find_centre if self.smoothed else find_vertex)(task)
         outcome = outcome if self.has_careful_tier else unproved_if_pending(task, outcome)
         return self._result(task, outcome, Decider.QUICK, (outcome.record, task.record))
 
     def careful(self, operands: Operands, results: Result | None) -> Result:
         lanes = 1 if results is None else len(results.solution.status)
-        task = self._task(operands, lanes, thorough=True)
+        task = self.task(operands, lanes, thorough=True)
         method, pivoting = task.controls.method, self.choices.pivoting
         unaided = self.init_is_start and isinstance(method, BarrierNewton)
         if self.smoothed:
@@ -191,22 +206,30 @@ class SolveKernel:
         new = self._result(task, outcome, Decider.CAREFUL, (outcome.record,))
         return new if results is None else new._replace(records=results.records[:1] + new.records)
 
+    def _to_vertex(
+        self, operands: Operands, found: Solution, partition: Array | None
+    ) -> tuple[Result, Array]:
+        task = self.task(operands, len(found.status), thorough=True)
+        x, u = (a.astype(self.dtype) for a in (found.x, self.sign * join(found.u_eq, found.u_ub)))
+        outcome, accepted = crossover(task, completed(task.form, x), u, partition)
+        return self._result(task, outcome._replace(nit=found.nit), found.tier, ()), accepted
+
+    def simplex(self, operands: Operands, results: Result) -> Result:
+        """From the best iterate of an instance that the careful tier left undecided."""
+        new, accepted = self._to_vertex(operands, results.solution, None)
+        return select(accepted, new._replace(records=results.records), results)
+
     def crossover(self, operands: Operands, results: Result) -> Result:
         """Where it fails, it gives back what it was given."""
         found = results.solution
-        task = self._task(operands, len(found.status), thorough=True)
-        x, u = (a.astype(self.dtype) for a in (found.x, self.sign * join(found.u_eq, found.u_ub)))
-        outcome, accepted = crossover(
-            task, completed(task.form, x), u, results.linearisation.partition
-        )
-        new = self._result(task, outcome._replace(nit=found.nit), found.tier, ())
+        new, accepted = self._to_vertex(operands, found, results.linearisation.partition)
         assert found.basis is not None
         old = dataclasses.replace(found, basis=jnp.full_like(found.basis, NO_BASIS))
         return select(
             accepted, new._replace(records=results.records), results._replace(solution=old)
         )
 
-    def _task(self, operands: Operands, lanes: int, thorough: bool) -> Task:
+    def task(self, operands: Operands, lanes: int, thorough: bool) -> Task:
         lanes = max(lanes, *(leaf.shape[-1] for leaf in jax.tree.leaves(operands)))
         data, smoothing, controls = operands
         data, smoothing, tol = jax.tree.map(

@@ -1,4 +1,4 @@
-"""The choices of a solve that follow from its shape: the precision, the start, and the tiles.
+"""The choices of a solve that follow from its shape: the precision, the exact step, the tiles.
 
 They are made here and nowhere else. The tiers read them, and `explain` prints them. Times are rough
 figures for one CPU core; they are reckoned and never measured, so that a run repeats.
@@ -23,14 +23,22 @@ from jaxlp._tiers.basis import costs
 _ROWS_FOR_TWO_PASSES = 100
 # The pivoted factor touches m·n·min(m, n) entries. Up to these it is quick even in unoptimised
 # code; cheap enough merely to polish an answer; and, at a few tenths of a second, bearable at all.
+# Higher limits make a hard instance take minutes, and lower ones leave more undecided.
 _PIVOTING_LIMITS = {Pivoting.TRIVIAL: 2.5e6, Pivoting.CHEAP: 1e7, Pivoting.LAST_RESORT: 3e8}
 _LARGEST_TABLEAU = 2e6  # entries; the pivoted factor keeps six such arrays
+# Where there is no pivoted factor, the simplex method is the last resort, if its tableaux take no
+# more than this. It then needs up to a minute. A lower limit would leave genome-scale models
+# undecided.
+_SIMPLEX_BYTES = 2**29
 
 # For the cost of a solve: a model that needs float64 takes more iterations, and each counts for
 # more.
 _USUAL_ITERATIONS, _FLOAT64_ITERATIONS = 8, 22
 _VECTOR_NANOSECONDS = 12  # for an entry of an iteration's vectors
 _CAREFUL_COST = 3  # in quick solves
+# An iteration's measured time over the reckoned one. The start, the exact step and the wait for a
+# tile's slowest lane are worth so many more iterations.
+_NETWORK_ITERATION, _OTHER_ITERATION, _FIXED_ITERATIONS = 0.7, 1.5, 4
 
 # Tiles on CPU. A narrow one pays each operation's overhead for few instances. A wide one leaves the
 # cache, and waits longer for its slowest lane.
@@ -43,6 +51,7 @@ _DENSE_TILE, _SPARSE_TILE = 2 * 2**20, 4 * 2**20
 # pass, to stay in the last cache; and one that must go alone.
 _SMALL_LANE, _SMALL_FLOAT32_LANE, _VAST_LANE, _LARGEST_LANE = 2**17, 2**19, 3 * 2**19, 2**24
 # Up to this order, the Gram matrices of a shared dense A are made and factored across the lanes.
+# Beyond it the tile leaves the cache, and below it LAPACK's calls cost more than their work.
 _LARGEST_SHARED_ORDER = 64
 # One lane compiles a tenth sooner, but halves the speed of a batch that is all hard instances.
 _CAREFUL_LANES = 8
@@ -52,7 +61,8 @@ _CAREFUL_LANES = 8
 _MEMORY_SHARE, _MOST_ACCELERATOR_LANES, _RARE_ACCELERATOR_LANES = 0.25, 2**16, 512
 # An eager tile serves every batch size, so it is only as wide as it takes to hide the launches.
 _EAGER_ACCELERATOR_LANES, _EAGER_ACCELERATOR_BYTES = 4096, 2**30
-# An accelerator applies every update that there is room for, in each exchange.
+# An accelerator applies every update that there is room for, in each exchange. So more room slows
+# every walk, and less sends long ones to the quick tier.
 _MOST_ACCELERATOR_EXCHANGES = 32
 # The room for exchanges comes in a few sizes, so that similar models share a program.
 _EXCHANGE_LIMITS = (16, 32, 64, 128, 256, 512)
@@ -74,22 +84,19 @@ def _pivoting(plan: Plan) -> Pivoting:
 @functools.lru_cache(maxsize=256)
 def choices_for(plan: Plan, dtype: np.dtype, smoothed: bool) -> Choices:
     rough, order = _suits_float32(plan), min(plan.rows, plan.columns)
-    # Mehrotra's start costs a factor, which all but small problems and networks win back.
-    fits_start = order > LANEWISE_ORDER and not plan.is_network
     if smoothed:
         # A central point ends in the working precision. A second loop, in float32, repays its
         # compilation on all but small networks.
         is_small = Tiling(1, 1, quick_seconds(plan, Machine.VECTOR)).is_small
-        fits_start = fits_start and not rough
         rough = dtype == np.float64 and plan.is_network and not is_small
     is_well_conditioned = plan.is_network or (plan.pattern is None and order < _ROWS_FOR_TWO_PASSES)
     return Choices(
         iterates_in_float32=rough,
-        fits_start=fits_start,
         exact_passes=1 if is_well_conditioned else 2,
         # After a long iteration the loop's copies cost little, and a sparse solve is much code.
         is_compact=not _suits_float32(plan),
         pivoting=_pivoting(plan),
+        finishes_by_simplex=not _pivoting(plan) and 0 < costs.tableau_bytes(plan) <= _SIMPLEX_BYTES,
     )
 
 
@@ -98,6 +105,16 @@ def quick_seconds(plan: Plan, machine: Machine) -> float:
     vectors = _VECTOR_NANOSECONDS * (plan.columns + 2 * plan.rows)
     iterations = _USUAL_ITERATIONS if _suits_float32(plan) else _FLOAT64_ITERATIONS
     return 1e-9 * iterations * (vectors + plan.factor_nanoseconds(machine))
+
+
+def seconds_alone(plan: Plan, quick: Tiling, iterations: float) -> float:
+    """The quick tier's time for an instance, once a sample has shown how many iterations it takes.
+
+    Over the benchmark's workloads this is within a factor of two of the measured time.
+    """
+    usual = _USUAL_ITERATIONS if _suits_float32(plan) else _FLOAT64_ITERATIONS
+    share = _NETWORK_ITERATION if plan.is_network else _OTHER_ITERATION
+    return share * quick.seconds * (iterations + _FIXED_ITERATIONS) / usual
 
 
 def _on_accelerator(target: Target, eager: bool, size: int, most: int, seconds: float) -> Tiling:
@@ -149,9 +166,9 @@ def careful_tiling(plan: Plan, target: Target, eager: bool) -> Tiling:
 
 
 def most_exchanges(plan: Plan, target: Target) -> int:
-    """Of the basis tier: about as many as take the time of the quick tier."""
+    """Of the basis tier: about as many as take the time of the quick tier, on a hard instance."""
     quick = quick_tiling(plan, Target(), eager=True, shares_matrix=True).seconds
-    enough = (k for k in _EXCHANGE_LIMITS if costs.walk_seconds(plan, k) > quick)
+    enough = (k for k in _EXCHANGE_LIMITS if costs.walk_seconds(plan, k) > 2 * quick)
     most = _MOST_ACCELERATOR_EXCHANGES if target.is_accelerator else _EXCHANGE_LIMITS[-1]
     return min(next(enough, most), most)
 

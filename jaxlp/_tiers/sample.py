@@ -13,13 +13,20 @@ from jaxlp._lanes.program import Program
 from jaxlp._solution import Status
 from jaxlp._tiers.signature import Result
 
-_WASTED = 0.1  # the most of a batch's time that a sample may cost, if nothing is then shared
+# A sample may cost this share of a batch's time, if nothing is then shared. More would slow the
+# batches that never share, and less keep short ones from sharing.
+_WASTED = 0.1
 # This many instances, one by one, are a cheaper sample than a tile, but only if the rest then
-# share.
+# share. Fewer cannot show which is typical.
 _SINGLES = 4
-_SURE_SAMPLE = 32  # a batch that is sure to share samples one instance in this many
-_COMPARED_ENTRIES = 2**14  # of the sample's partitions
-_MOST_DRAWS = 3  # of a sample with too few optima
+# A batch that is sure to share samples one instance in this many. A larger sample finds a more
+# central basis, but each of its instances costs a full solve.
+_SURE_SAMPLE = 32
+# So many entries of the sample's partitions are compared. More take longer than they can save.
+_COMPARED_ENTRIES = 2**14
+# A sample with too few optima is drawn again, up to so many times. More would delay a batch that
+# has none.
+_MOST_DRAWS = 3
 
 
 def spaced(among: np.ndarray, count: int) -> np.ndarray:
@@ -30,12 +37,12 @@ def spaced(among: np.ndarray, count: int) -> np.ndarray:
 class Typical(NamedTuple):
     """The instance of the sample that is nearest the others."""
 
-    place: int
+    index: int  # in the batch
     exchanges: float  # to expect of another
     is_known: bool  # its basis needs no crossover
 
 
-def typical_of(sample: Result, rows: int) -> Typical:
+def typical_of(indices: np.ndarray, sample: Result, rows: int) -> Typical:
     partitions = np.sign(sample.linearisation.partition)
     counts = np.stack([(partitions == side).sum(axis=0) for side in (0, 1, -1)]).astype(np.int32)
     agreeing = np.take_along_axis(counts, partitions % 3, axis=0)
@@ -43,7 +50,7 @@ def typical_of(sample: Result, rows: int) -> Typical:
     lacking = rows - (partitions == 0).sum(axis=1)
     is_full = sample.solution.vertex & (lacking == 0)
     best = int(np.argmin((distances + 1) * np.where(is_full, 1, 1.5)))
-    return Typical(best, float(distances[best]), bool(is_full[best]))
+    return Typical(int(indices[best]), float(distances[best]), bool(is_full[best]))
 
 
 def affords(batch: EagerBatch, seconds: float) -> bool:
@@ -61,6 +68,9 @@ class Sampler:
 
     def untried(self) -> np.ndarray:
         return np.flatnonzero(self.status == UNTRIED)
+
+    def tried(self) -> np.ndarray:
+        return np.flatnonzero(self.status != UNTRIED)
 
     def optima(self, variables: int, is_sure_to_share: bool) -> np.ndarray:
         """Solves a sample, and gives the instances to compare."""
@@ -92,7 +102,6 @@ class Sampler:
         """
         rest = np.setdiff1d(self.untried(), drawn, True)
         ahead = rest[: looks_ahead * program.lanes * (self.quick.cores - 1)]
-        self.batch.begin(np.concatenate([drawn, ahead]), program=program, is_counted=False)
-        self.quick.count_as_done(program, len(drawn))
+        self.batch.begin(np.concatenate([drawn, ahead]), program=program, counted=len(drawn))
         self._held_back, self._held_status = ahead, self.status[ahead]
         self.status[ahead] = UNTRIED

@@ -1,6 +1,11 @@
-"""An eager batch that shares a basis, if a sample of it says that this pays.
+"""An eager batch that shares a basis, if that pays.
 
-The sample's own solutions are kept, so a batch that does not share has lost little.
+The rule. A sample gives the cost of an instance alone, the careful tier's part included. The basis
+of a typical one is tried if the sample's bases are near enough to promise a saving, or if a failed
+trial would cost little anyway. A few instances walk from it, then a tile, then the rest, each only
+if those before them took less time than they would have alone.
+
+Every solution found on the way is kept, so a batch that does not share has lost little.
 """
 
 from __future__ import annotations
@@ -14,12 +19,13 @@ import numpy as np
 
 from jaxlp._core.task import UNTRIED, SharedBasis
 from jaxlp._lanes import programs
-from jaxlp._lanes.axes import Axes
+from jaxlp._lanes.axes import Axes, instances
 from jaxlp._lanes.chunks import Runner, Schedule
 from jaxlp._lanes.eager import EagerBatch
 from jaxlp._lanes.placement import Placement
 from jaxlp._lanes.program import running
 from jaxlp._lanes.route import Call
+from jaxlp._problem import Data, matrix_varies
 from jaxlp._solution import Status
 from jaxlp._tiers import routing
 from jaxlp._tiers.basis import costs
@@ -29,28 +35,33 @@ from jaxlp._tiers.sample import Sampler, Typical, affords, spaced, typical_of
 from jaxlp._tiers.signature import Operands, Result
 from jaxlp._warnings import warn
 
-# Sharing must promise to take less than this share of the time. The margin is for the errors of the
-# cost model.
+# Sharing must promise to take less than this share of the time. Nearer 1, the errors of the cost
+# model would start trials that lose; lower, real savings would be passed up.
 _PAYING = 0.7
 # A trial that takes less than this share of the batch's time is made even if it promises nothing,
-# since tied optima look farther apart than they are.
-_HARMLESS = 0.08
-_PILOT = 32  # the instances that try the basis first
-_MARGIN = 4  # they need not if sharing would pay with this many times the expected exchanges
-# The walk at this quantile counts as long if it is this many times the median one.
+# since tied optima look farther apart than they are. More would slow the batches that never share.
+_HARMLESS = 0.1
+# The sizes of the trials, and the most that each may cost, as a share of solving alone. The first
+# is small, so that a hopeless basis costs little, and lenient, since so few prove little.
+_TRIALS = ((4, 1.5), (32, 1.0))
+# There is no trial if sharing would pay with this many times the expected exchanges. With less, a
+# sample that happens to be alike could commit the whole batch; with more, short batches wait.
+_MARGIN = 4
+# The walk at this quantile counts as long if it is this many times the median one. Laxer figures
+# would make a second tableau for an ordinary spread, and stricter ones miss a shared detour.
 _LONG_QUANTILE, _LONG_OVER_MEDIAN = 0.85, 16
 
 
 class _Pilot(NamedTuple):
     shared: SharedBasis
     chosen: np.ndarray
-    cost: float  # of an instance, as a share of the quick tier's
+    cost: float  # of an instance, as a share of its cost alone
 
 
 class _Sharing:
     def __init__(self, kernel: SolveKernel, operands: Operands, batch: EagerBatch) -> None:
         self.kernel, self.operands, self.batch = kernel, operands, batch
-        self.quick_seconds = batch.first.tile.tiling.seconds
+        self.alone_seconds = batch.first.tile.tiling.seconds  # for one instance, until sampled
 
     @functools.cached_property
     def sampler(self) -> Sampler:
@@ -71,20 +82,53 @@ class _Sharing:
         leaves, tree = jax.tree.flatten(
             operands._replace(controls=operands.controls._replace(shared=shared))
         )
-        axes = (*batch.call.axes, *[()] * len(shared or ()))
+        axes = (*batch.call.axes, *[()] * len(jax.tree.leaves(shared)))
         call = Call(dataclasses.replace(self.kernel, vertex=True), tree, axes)
         results = jax.tree.leaves(self.results_with_bases)
         return EagerBatch(leaves, call, batch.schedule, batch.placement, results)
 
+    def data_of(self, index: int) -> Data:
+        """The batch's, with one instance's matrix."""
+        batch, data = self.batch, self.operands.data
+
+        def own(array: np.ndarray, axes: Axes) -> np.ndarray:
+            return instances(array, axes, batch.shape, np.array([index]))[0] if axes else array
+
+        axes = batch.call.tree.unflatten(batch.call.axes).data
+        A_eq, A_ub = jax.tree.map(own, (data.A_eq, data.A_ub), (axes.A_eq, axes.A_ub))
+        return data._replace(A_eq=A_eq, A_ub=A_ub)
+
+    def with_matrix_of(self, index: int, shared: SharedBasis) -> SharedBasis:
+        if not matrix_varies(self.operands.data):
+            return shared
+        data = self.data_of(index)
+        return shared._replace(matrix=(data.A_eq, data.A_ub))
+
+    def tableau_of(
+        self, index: int, basis: np.ndarray, is_degenerate: bool = True
+    ) -> SharedBasis | None:
+        shared = shared_basis(self.data_of(index), basis, self.kernel.dtype, False, is_degenerate)
+        return shared and self.with_matrix_of(index, shared)
+
     def extra_runners(self) -> tuple[Runner, Runner]:
         """Those of the basis tier and of the crossover."""
-        blank = blank_basis(self.kernel.plan, self.kernel.dtype)
+        blank = self.with_matrix_of(0, blank_basis(self.kernel.plan, self.kernel.dtype))
         return self.with_bases(blank).first, self.with_bases(None).runner(-1)
+
+    def walk_seconds(self, exchanges: Any) -> Any:
+        return costs.walk_seconds(self.kernel.plan, exchanges, matrix_varies(self.operands.data))
+
+    def sampled_seconds(self) -> float:
+        """What the sample shows an instance to cost alone."""
+        found, route = self.results_of(self.sampler.tried()).solution, self.batch.route
+        quick = routing.seconds_alone(self.kernel.plan, route.tiers[0].tiling, found.nit.mean())
+        careful = next((tier.tiling.seconds for tier in route.tiers if tier.name == "careful"), 0)
+        return float(quick + careful * (found.status < 0).mean())
 
     def seconds_saved(self, exchanges: float, preparation: float, count: int) -> float:
         """By sharing, on this many instances; or 0 if it does not promise enough."""
-        alone = count * self.quick_seconds
-        shared = preparation + count * costs.walk_seconds(self.kernel.plan, exchanges)
+        alone = count * self.alone_seconds
+        shared = preparation + count * self.walk_seconds(exchanges)
         return alone - shared if shared < _PAYING * alone else 0.0
 
     def results_of(self, chosen: Any) -> Result:
@@ -102,48 +146,46 @@ class _Sharing:
         crossing = self.with_bases(None)
         return crossing.call.results(crossing.runner(-1).run(np.array([index]))).solution.basis[0]
 
-    def walk(self, shared: SharedBasis, chosen: np.ndarray) -> None:
+    def walk(self, shared: SharedBasis, chosen: np.ndarray, filler: int | None = None) -> None:
         walking = self.with_bases(shared)
         walking.first.take_up(walking.first.wide, self.batch.total)
-        walking.begin(chosen, program=walking.first.wide)
+        walking.begin(chosen, program=walking.first.wide, filler=filler)
 
-    def piloted(self, shared: SharedBasis, among: np.ndarray) -> _Pilot:
-        self.walk(shared, chosen := spaced(among, _PILOT))
+    def piloted(self, shared: SharedBasis, chosen: np.ndarray, owner: int) -> _Pilot:
+        """Spare lanes take the basis's `owner`, whose walk costs nothing."""
+        self.walk(shared, chosen, owner)
         found = self.results_of(chosen).solution
-        seconds = costs.walk_seconds(self.kernel.plan, found.nit - 1.0)
-        spent = seconds / self.quick_seconds + (found.status == UNTRIED)
+        spent = self.walk_seconds(found.nit - 1.0) / self.alone_seconds + (found.status == UNTRIED)
         return _Pilot(shared, chosen, float(spent.sum()) / max(len(chosen), 1))
 
-    def after_long_walk(self, pilot: _Pilot, count: int) -> SharedBasis | None:
-        """The basis at the end of a long walk, if `count` instances might gain by starting there.
+    def after_long_walk(self, pilot: _Pilot, count: int) -> int | None:
+        """An instance whose walk was long, if `count` others might gain by starting at its end.
 
         A crossover can end in a corner of the optimal face that many must leave by the same way.
         """
         found, plan = self.results_of(pilot.chosen).solution, self.kernel.plan
         (solved,) = np.nonzero(found.status == Status.OPTIMAL)
-        at_stake = count * pilot.cost * self.quick_seconds
+        at_stake = count * pilot.cost * self.alone_seconds
         if not len(solved) or at_stake < 2 * costs.tableau_seconds(plan):
             return None
         long = solved[
             np.argsort(found.nit[solved], kind="stable")[int(_LONG_QUANTILE * len(solved))]
         ]
-        if found.nit[long] < _LONG_OVER_MEDIAN * np.median(found.nit):
-            return None
-        ended = np.asarray(self.results_with_bases.solution.basis)
-        return shared_basis(self.operands.data, ended[pilot.chosen[long]], self.kernel.dtype)
+        is_long = found.nit[long] >= _LONG_OVER_MEDIAN * np.median(found.nit)
+        return int(pilot.chosen[long]) if is_long else None
 
     def promise(self, typical: Typical, count: int) -> float:
         """The seconds that a trial may save; 0 if it is not worth making."""
         plan = self.kernel.plan
         preparation = costs.tableau_seconds(plan)
-        preparation += 0 if typical.is_known else costs.crossover_seconds(plan)
+        if not typical.is_known:  # its tableau is refined too
+            preparation = 2 * preparation + costs.crossover_seconds(plan)
         if saved := self.seconds_saved(typical.exchanges, preparation, count):
             return saved
         most = routing.most_exchanges(plan, self.batch.route.target)
-        trial, alone = (
-            preparation + _PILOT * costs.walk_seconds(plan, most),
-            self.batch.total * self.quick_seconds,
-        )
+        (few, _), (tile, _) = _TRIALS
+        trial = preparation + few * self.walk_seconds(most) + tile * self.walk_seconds(0)
+        alone = self.batch.total * self.alone_seconds
         return (1 - _PAYING) * alone if trial < _HARMLESS * alone else 0.0
 
     def is_worth_trying(self, typical: Typical, count: int) -> bool:
@@ -153,15 +195,26 @@ class _Sharing:
         needed = self.extra_runners()[: 1 if typical.is_known else 2]
         return all([programs.is_repaid(r.wide, saving / len(needed)) for r in needed])  # noqa: C419
 
-    def best_pilot(self, shared: SharedBasis, rest: np.ndarray) -> tuple[_Pilot, np.ndarray]:
-        """And the instances that are then left."""
-        pilot = self.piloted(shared, rest)
-        rest = np.setdiff1d(rest, pilot.chosen, assume_unique=True)
-        if (other := self.after_long_walk(pilot, len(rest))) is None:
-            return pilot, rest
-        second = self.piloted(other, rest)
-        rest = np.setdiff1d(rest, second.chosen, assume_unique=True)
-        return min(pilot, second, key=lambda trial: trial.cost), rest
+    def after_trials(
+        self, shared: SharedBasis, owner: int, rest: np.ndarray, always: bool
+    ) -> tuple[SharedBasis | None, np.ndarray]:
+        """The basis to go on with, if there is one, and the instances that are still left."""
+
+        def trial(shared: SharedBasis, owner: int, size: int) -> _Pilot:
+            nonlocal rest
+            pilot = self.piloted(shared, spaced(rest, size), owner)
+            rest = np.setdiff1d(rest, pilot.chosen, assume_unique=True)
+            return pilot
+
+        (few, most_of_few), (size, most) = _TRIALS
+        if not always and trial(shared, owner, few).cost > most_of_few:
+            return None, rest
+        pilot = trial(shared, owner, size)
+        if (long := self.after_long_walk(pilot, len(rest))) is not None:
+            ended = np.asarray(self.results_with_bases.solution.basis)[long]
+            if other := self.tableau_of(long, ended):
+                pilot = min(pilot, trial(other, long, size), key=lambda own: own.cost)
+        return pilot.shared if always or pilot.cost <= most else None, rest
 
     def may_pay(self) -> bool:
         """Whether the batch is long enough for a sample, and for the best that sharing can do."""
@@ -173,11 +226,12 @@ class _Sharing:
         plan, sampler = self.kernel.plan, self.sampler
         if not len(sample := sampler.optima(plan.rows + plan.columns, always)):
             return None
-        typical = typical_of(self.results_of(sample), plan.rows)
+        self.alone_seconds = self.sampled_seconds()
+        typical = typical_of(sample, self.results_of(sample), plan.rows)
         if not (always or self.is_worth_trying(typical, len(self.sampler.untried()))):
             return None
-        basis = self.basis_of(sample[typical.place], typical.is_known)
-        shared = shared_basis(self.operands.data, basis, self.kernel.dtype)
+        basis = self.basis_of(typical.index, typical.is_known)
+        shared = self.tableau_of(typical.index, basis, not typical.is_known)
         return shared and (shared, typical)
 
     def run(self, always: bool) -> None:
@@ -192,13 +246,14 @@ class _Sharing:
             return
         (shared, typical), rest = chosen, sampler.untried()
         exchanges = _MARGIN * (typical.exchanges + 1)
+        kept: SharedBasis | None = shared
         if not (typical.is_known and self.seconds_saved(exchanges, 0, len(rest))):
-            pilot, rest = self.best_pilot(shared, rest)
-            shared = pilot.shared
-            if pilot.cost > 1 and not always:
-                batch.begin(rest)
-                rest = rest[:0]
-        self.walk(shared, rest)
+            kept, rest = self.after_trials(shared, typical.index, rest, always)
+        if kept is None:  # those whose walks failed fill up the same tiles
+            left = np.setdiff1d(sampler.untried(), rest, assume_unique=True)
+            batch.begin(np.concatenate([rest, left]), counted=len(rest))
+            return
+        self.walk(kept, rest)
         if len(left := sampler.untried()):  # the progress bar has counted these already
             batch.runner(0, is_silent=True).run(left, batch.results)
 
@@ -217,7 +272,7 @@ def solve_sharing(
     placement: Placement,
     always: bool,
 ) -> Result:
-    """The operands are concrete, and A is shared."""
+    """The operands are concrete, and A is shared, or varies in only a few lines."""
     leaves, tree = jax.tree.flatten(operands)
     batch = EagerBatch(leaves, Call(kernel, tree, axes), schedule, placement)
     sharing = _Sharing(kernel, jax.tree.unflatten(tree, batch.arrays), batch)

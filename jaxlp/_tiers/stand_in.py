@@ -20,6 +20,8 @@ from jaxlp._solution import Certificate
 from jaxlp._sparse import to_dense
 from jaxlp._tiers.signature import Operands, Result
 
+# Rows and columns. More shapes would compile more often, and larger ones take longer to run
+# unoptimised than a problem's own program takes to compile.
 _SHAPES = ((8, 16), (32, 64))
 STANDARD_BOUNDS = Bounds(two_sided=True, nonnegative=False, all_present=False)
 

@@ -9,14 +9,18 @@ from typing import Any
 
 from jaxlp._factor.plan import Plan
 
+# A matrix may differ from the shared one in this many rows, or columns, and in no more than the
+# second share of them. Each costs about two exchanges, and every instance keeps room for them all.
+MOST_CHANGED_LINES, MOST_CHANGED_SHARE = 8, 0.25
 CHOOSING_SECONDS = 1.2e-3  # a sample's own call, and its comparison
 
 
-def walk_seconds(plan: Plan, exchanges: Any) -> Any:
+def walk_seconds(plan: Plan, exchanges: Any, has_own_matrix: bool = False) -> Any:
     """For one instance, with its verification."""
     size, entries = plan.rows + plan.columns, plan.rows * plan.columns
     each_exchange = 300 + size * (3 + 0.04 * exchanges)
-    return 1e-9 * (1000 + 35 * size + 0.03 * entries + exchanges * each_exchange)
+    opening = (1000 + 35 * size + 0.03 * entries) * (3 if has_own_matrix else 1)
+    return 1e-9 * (opening + exchanges * each_exchange)
 
 
 def tableau_seconds(plan: Plan) -> float:

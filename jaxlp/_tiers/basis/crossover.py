@@ -36,21 +36,30 @@ from jaxlp._tiers.basis.simplex import (
 from jaxlp._tiers.basis.tableau import OwnTableau, Pivot
 from jaxlp._tiers.basis.vertices import Found, found_by, judged, scaled_data, tolerances
 
-# Powers of eps: an entry that is only noise, and the least pivot for a variable that must enter.
+# Powers of eps: an entry that is only noise, and the least pivot for a variable that must enter. A
+# higher first power fills the tableau with noise, and a lower one drops real entries. A higher
+# second one lets a dependent column in, and a lower one leaves out one that the optimum needs.
 _NOISE_ENTRY, _NEEDED_PIVOT = 0.85, 0.45
 # Any other needs a pivot of this share of its column's largest entry, or it would make the basis
-# ill-conditioned for no gain.
+# ill-conditioned for no gain. A larger share leaves more for the simplex method to mend.
 _OPTIONAL_PIVOT = 1e-2
-# A slack that should stay basic makes its row so much less attractive.
+# A slack that should stay basic makes its row so much less attractive. With a figure nearer 1 it is
+# displaced and must come back; with a smaller one, any tiny pivot elsewhere would win.
 _RELUCTANCE = 1e-3
-# Each round computes the basic solution afresh, and walks on if that shows a fault.
+# Each round computes the basic solution afresh, and walks on if that shows a fault. The limits, of
+# rounds and of steps for each variable, only stop a cycle; lower ones would cut off long but sound
+# walks.
 _MOST_ROUNDS, _STEPS_FOR_VARIABLE = 5, 10
-# A bound is remote at this many times the size of the solution.
+# A bound is remote at this many times the size of the solution. Its variable then enters first, as
+# a free one does. With more, it could be pushed all the way out; with less, ordinary boxes would
+# upset the sparse order.
 _NEARLY_FREE = 1e3
 # A vertex's sums may have terms this many times those of the point that it came from, or this many
-# units whatever the tolerance. Less would refuse the ordinary corners of a wide box.
+# units whatever the tolerance. Less would refuse the ordinary corners of a wide box. More would
+# return a vertex whose rows are lost in rounding.
 _GROWTH, _LEAST_REACH = 16.0, 1e3
-# Rounding x to a float32 result may move a sum by this share of its unit.
+# Rounding x to a float32 result may move a sum by this share of its unit. With more the returned x
+# would visibly break its rows, and with less wide boxes would get no vertex.
 _MOST_ROUNDED = 1e-2
 
 
@@ -162,12 +171,17 @@ def _crossed(own: _Instance, least_pivot: float) -> Found:
     return found_by(ending._replace(status=jnp.int32(Status.OPTIMAL)), own.tolerances.primal)
 
 
-def crossover(task: Task, z: Array, u: Array, partition: Array) -> tuple[Outcome, Array]:
+def crossover(task: Task, z: Array, u: Array, partition: Array | None) -> tuple[Outcome, Array]:
     """From the optimum (z, u), in which `partition` says what rests; and the lanes that succeed.
 
-    On CPU there is one lane.
+    Without a partition, the pair is only an iterate. On CPU there is one lane.
     """
     form, scales, plan = task.form, task.scales, task.form.A.plan
+    is_optimum = partition is not None
+    if partition is None:
+        v = form.reduced_costs(u)
+        rests = jnp.abs(z - form.bound_facing(v)) * scales.v_unit() < jnp.abs(v) * scales.z_unit()
+        partition = jnp.where(rests, jnp.sign(v), 0)
     unit = exact_units(scales.row, scales.column[: plan.columns])
     costs, lower, upper = scaled_data(task, unit)
     y = jnp.clip(
@@ -210,7 +224,8 @@ def crossover(task: Task, z: Array, u: Array, partition: Array) -> tuple[Outcome
             lambda a: a[..., None], crossed(jax.tree.map(lambda a: a.squeeze(0), own))
         )
     outcome, verdict = judged(task, found, unit, lower, upper)
-    return outcome, (verdict.error <= 1) & _loses_no_digits(task, z, verdict)
+    passes = (verdict.error <= 1) & (is_optimum | ~verdict.rows.inconclusive)
+    return outcome, passes & _loses_no_digits(task, z, verdict)
 
 
 def _loses_no_digits(task: Task, given: Array, verdict: Verdict) -> Array:

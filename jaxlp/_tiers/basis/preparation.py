@@ -19,11 +19,20 @@ from jaxlp._lanes.chunks import aligned_empty
 from jaxlp._problem import Data
 from jaxlp._sparse import Sparse
 
+# With fewer sweeps the ratio tests compare wild units; more change no pivot.
 _SCALING_SWEEPS = 4
-_LARGEST = 1e10  # a scaled entry that shows the basis to be singular
+# A scaled entry this large shows the basis to be singular. A lower figure would refuse real models,
+# and from a higher one no walk ends sharp.
+_LARGEST = 1e10
+# Matching repays itself from the first figure on. A matched pivot is kept down to the second, as a
+# share of its column: less loses digits, and more fills the factor. The third only keeps the
+# matching's weights positive.
 _FEWEST_MATCHED_ROWS, _PIVOT_SHARE, _ANY_EXPONENT = 256, 0.1, 2000
-_SPARSE_COLUMN = 16  # entries, on average
-_PANEL = 64  # columns that are solved for at once, in the cache
+# Up to this many entries in an average column, a residual in extended precision is cheap beside the
+# solves.
+_SPARSE_COLUMN = 16
+# Columns that are solved for at once. More leave the cache, and fewer pay each call's overhead.
+_PANEL = 64
 
 
 def _entries(data: Data, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -68,13 +77,18 @@ def _factored(whole: Any) -> tuple[Any, Any]:
 
 
 def shared_basis(
-    data: Data, basis: np.ndarray, dtype: np.dtype, rounded: bool = False
+    data: Data,
+    basis: np.ndarray,
+    dtype: np.dtype,
+    rounded: bool = False,
+    is_degenerate: bool = False,
 ) -> SharedBasis | None:
     """None unless `basis`, in the public encoding, is one of this matrix.
 
     Args:
         dtype: the working precision.
         rounded: JAX will round every operand to float32, so the tableau goes as 32-bit words.
+        is_degenerate: walks may then take tiny pivots, whose huge duals magnify the rows' errors.
     """
     m, n = data.equalities + data.inequalities, data.c.shape[-1]
     is_basic = basis == BASIC
@@ -96,11 +110,11 @@ def shared_basis(
 
     # Where it is cheap, a residual with more digits makes each entry right to its last one.
     B = whole[:, :m].astype(np.longdouble if whole.indptr[m] <= _SPARSE_COLUMN * m else float)
-    costs_vary = data.c.ndim > 1 or is_traced(data.c)
+    needs_rows = is_degenerate or data.c.ndim > 1 or is_traced(data.c)
     by_rows, by_columns = (aligned_empty(shape, np.dtype(float)) for shape in ((m, n), (n, m)))
     for start in range(0, n, _PANEL):
         panel = factor.solve(columns := whole[:, m + start : m + start + _PANEL].toarray())
-        if costs_vary:  # duals need accurate rows, and a solve is accurate only by columns
+        if needs_rows:  # duals need accurate rows, and a solve is accurate only by columns
             panel += factor.solve((columns - B @ panel).astype(float))
         by_rows[:, start : start + _PANEL], by_columns[start : start + _PANEL] = panel, panel.T
     lengths = np.concatenate([np.einsum("ij,ij->i", T, T) for T in (by_rows, by_columns)])
@@ -126,12 +140,29 @@ def shared_basis(
     return SharedBasis(**arrays)
 
 
+def changed_lines(data: Data) -> tuple[int, int]:
+    """The rows, and the columns, in which the first instance's matrix differs from the last's."""
+    rows, columns = 0, np.zeros(data.c.shape[-1], bool)
+    i: np.ndarray
+    j: np.ndarray
+    for block in (data.A_eq, data.A_ub):
+        if isinstance(block, Sparse):
+            values = on_host(block.values).reshape(-1, len(block.pattern) or 1)
+            changed = np.flatnonzero((values[:1] != values[-1:]).any(axis=0))
+            i, j = block.pattern.rows[changed], block.pattern.cols[changed]
+        elif block is not None and block.size:
+            values = on_host(block)
+            i, j = np.nonzero(values[(0,) * (block.ndim - 2)] != values[(-1,) * (block.ndim - 2)])
+        else:
+            continue
+        rows, columns[j] = rows + len(np.unique(i)), True
+    return rows, int(columns.sum())
+
+
 def blank_basis(plan: Plan, dtype: np.dtype) -> SharedBasis:
     """Arrays of the right shapes that take no memory, by which to find the basis tier's program."""
     m, n = plan.rows, plan.columns
     shapes = ((m, n), (n, m), (min(m, n), n), *[(m + n,)] * 4, (n,))
     dtypes: tuple[Any, ...] = (*[dtype] * 5, np.int32, np.int32, bool)
-    return SharedBasis._make(
-        np.broadcast_to(np.zeros((), kind), shape)
-        for shape, kind in zip(shapes, dtypes, strict=True)
-    )
+    zeros: Any = (np.zeros((), kind) for kind in dtypes)
+    return SharedBasis._make([*map(np.broadcast_to, zeros, shapes), None])

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlp._core.rays import plain_farkas_ray, recession_ray
@@ -15,14 +16,17 @@ from jaxlp._lanes.ops import join, stored, take, update_where
 from jaxlp._lanes.reductions import anywhere, norm
 from jaxlp._lanes.target import on_accelerator
 from jaxlp._solution import Status
+from jaxlp._tiers.basis.changes import Changes, changes_of
 from jaxlp._tiers.basis.simplex import Basis, Simplex, Variables
 from jaxlp._tiers.basis.tableau import SharedTableau, Updates
 from jaxlp._tiers.basis.vertices import Found, found_by, judged, scaled_data, tolerances
 
-# This many updates lose too little to need refinement.
+# This many updates lose too little to need refinement. With a higher figure some answers are not
+# sharp, and a lower one refines the commonest walks for nothing.
 _EXACT_UPDATES = 2
 # The opening may use this share of the verifier's allowance. No equation's terms count for less
-# than the second share of the largest.
+# than the second share of the largest. Larger figures leave the walk no room for its own errors,
+# and smaller ones refine every tile.
 _SHARE_OF_SHARP, _LEAST_TERMS = 0.1, 1e-3
 
 
@@ -34,7 +38,12 @@ def _unpacked(array: Array, dtype: Any) -> Array:
 
 
 def _opening(
-    task: Task, shared: SharedBasis, tableau: SharedTableau, resting: Array, costs: Array
+    task: Task,
+    shared: SharedBasis,
+    tableau: SharedTableau,
+    changes: Changes | None,
+    resting: Array,
+    costs: Array,
 ) -> tuple[Array, Array]:
     """The basic values and the reduced costs on the shared basis.
 
@@ -62,18 +71,27 @@ def _opening(
         return take(stored(join(y[:n], -activity)), basic)
 
     leading = _unpacked(shared.leading, costs.dtype)
-    first = -(leading @ resting)
+
+    def first_values(on_others: Array) -> Array:
+        first = -(leading @ on_others)
+        return first if changes is None else first + changes.times(on_others)[: len(first)]
+
+    def reduced(on_others: Array, on_basic: Array) -> Array:
+        v = tableau.priced(on_others, on_basic)
+        return v if changes is None else v + changes.transposed_times(on_basic)
+
+    first = first_values(resting)
     y, activity = with_activity(first)
     residual = jnp.where(shared.places[n:] < m, 0, activity + y[n:])
 
     def refined() -> Array:
         left = take(stored(jnp.pad(residual, ((n, 0), (0, 0)))), others)
-        return completed(*with_activity(first - leading @ left))
+        return completed(*with_activity(first + first_values(left)))
 
     terms = magnitudes.matvec(jnp.abs(y[:n]) * unit[:n]) / unit[n:]
     z = lax.cond(is_rough(residual, terms), refined, lambda: completed(y, activity))
 
-    v = tableau.priced(take(costs, others), take(costs, basic))
+    v = reduced(take(costs, others), take(costs, basic))
     u = stored(-take(jnp.pad(v, ((m, 0), (0, 0))), places[n:]) / unit[n:])
     priced, terms = (
         stored(costs - join(A.rmatvec(u), u) * unit),
@@ -82,12 +100,12 @@ def _opening(
     unpriced = take(priced, basic)
     return z, lax.cond(
         is_rough(unpriced, take(stored(terms), basic)),
-        lambda: tableau.priced(take(priced, others), unpriced),
+        lambda: reduced(take(priced, others), unpriced),
         lambda: v,
     )
 
 
-def _refined(tableau: SharedTableau, start: Basis, end: Basis) -> Basis:
+def _refined(tableau: SharedTableau, start: Basis, end: Basis, changes: Array | None) -> Basis:
     def refine(_: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
         z, v = (
             stored(end.by_name(old[0], end.others.z)),
@@ -95,10 +113,12 @@ def _refined(tableau: SharedTableau, start: Basis, end: Basis) -> Basis:
         )
         moves = tuple(take(z, part.names) - part.z for part in (start.basic, start.others))
         prices = take(v, start.basic.names), take(v, start.others.names) - start.v
-        dz, dv = tableau.corrections(end.tableau, moves, prices)  # type: ignore[arg-type]
+        dz, dv = tableau.corrections(end.tableau, moves, prices, changes)  # type: ignore[arg-type]
         return old[0] + dz, old[1] + dv
 
-    z, v = count_up(0, end.tableau.used > _EXACT_UPDATES, refine, (end.basic.z, end.v))
+    z, v = count_up(
+        0, end.tableau.used > start.tableau.used + _EXACT_UPDATES, refine, (end.basic.z, end.v)
+    )
     return end._replace(basic=end.basic._replace(z=z), v=v)
 
 
@@ -113,38 +133,50 @@ def _walked(task: Task, shared: SharedBasis, room: int, data: tuple[Array, Array
     resting = stored(
         jnp.where(jnp.isfinite(first), first, jnp.where(jnp.isfinite(second), second, 0))
     )
-    z, v = _opening(task, shared, tableau, resting, costs)
+    changes = None if shared.matrix is None else changes_of(task, shared, tableau)
+    z, v = _opening(task, shared, tableau, changes, resting, costs)
     allowed = tolerances(task.precision, join(z, resting), costs, take(costs, basic))
     starts = jax.tree.map(
         lambda a: stored(jnp.moveaxis(a, -1, 0)),
-        ((z, take(lower, basic), take(upper, basic)), (resting, low, high), v, allowed),
+        (
+            (z, take(lower, basic), take(upper, basic)),
+            (resting, low, high),
+            v,
+            allowed,
+            changes and changes[:2],
+        ),
     )
     weights = tuple(jnp.split(shared.weights[:, 0].astype(dtype), [m]))
     most = jnp.clip(task.controls.max_iters.min() - 1, 0, room).astype(jnp.uint32)
 
+    changed = None if changes is None else changes.used
+
     def walk(k: Array, updates: Updates) -> tuple[Found, Updates]:
-        inside, outside, v, allowed = jax.tree.map(
+        inside, outside, v, allowed, terms = jax.tree.map(
             lambda a: a[0] if len(a) == 1 else rows_at(a, k)[0], starts
         )
+        updates = updates._replace(used=jnp.uint32(0))
+        if changed is not None:
+            columns, rows = map(with_rows_at, updates[:2], [np.uint32(0)] * 2, terms)
+            updates = updates._replace(columns=columns, rows=rows, used=changed)
         start = Basis(
             basic=Variables._make([*inside, basic]),
             others=Variables._make([*outside, others]),
             v=v,
             places=places,
-            tableau=updates._replace(used=jnp.uint32(0)),
+            tableau=updates,
             steps=jnp.uint32(0),
         )
         ending = Simplex(tableau, allowed, weights, most, task.precision.least_pivot).walk(start)  # type: ignore[arg-type]
-        ending = ending._replace(basis=_refined(tableau, start, ending.basis))
+        ending = ending._replace(basis=_refined(tableau, start, ending.basis, changed))
         return found_by(ending, allowed.primal), ending.basis.tableau
 
     def walk_and_store(k: Array, state: tuple[Found, Updates]) -> tuple[Found, Updates]:
         found, updates = walk(k, state[1])
-        return jax.tree.map(
-            lambda whole, own: with_rows_at(whole, k, own[None]), state[0], found
-        ), updates
+        every = jax.tree.map(lambda whole, own: with_rows_at(whole, k, own[None]), state[0], found)
+        return every, updates
 
-    updates = tableau.no_updates(room)
+    updates = tableau.no_updates(room + (0 if changes is None else len(changes.rows)))
     if on_accelerator():
         found = jax.vmap(lambda k: walk(k, updates)[0])(jnp.arange(task.lanes, dtype=jnp.uint32))
     else:

@@ -18,6 +18,7 @@ from jaxlp._lanes.loops import (
     with_rows_at,
 )
 from jaxlp._lanes.ops import stored
+from jaxlp._lanes.reductions import dot
 from jaxlp._lanes.target import on_accelerator
 
 
@@ -113,12 +114,17 @@ class SharedTableau(NamedTuple):
         )
 
     def corrections(
-        self, state: Updates, moves: tuple[Array, Array], prices: tuple[Array, Array]
+        self,
+        state: Updates,
+        moves: tuple[Array, Array],
+        prices: tuple[Array, Array],
+        changes: Array | None,
     ) -> tuple[Array, Array]:
         """What refines the basic values and the reduced costs, since the updates lose digits.
 
         `moves` and `prices` are how far z and v have come, on the first basis and on the rest. The
         shared tableau gives their residuals, and the updates take those to the present basis.
+        The first `changes` of them are no exchanges, but part of the first tableau.
         """
         primal = _less(-moves[0], self.by_columns, lambda j: entry_at(moves[1], j), len(moves[1]))
         dual = _less(-prices[1], self.by_rows, lambda i: -entry_at(prices[0], i), len(prices[0]))
@@ -128,7 +134,16 @@ class SharedTableau(NamedTuple):
             step, rate = stored(jnp.stack([entry_at(primal, r) * inverse, entry_at(dual, e)]))
             return primal - step * _row_at(state.columns, k), dual - rate * _row_at(state.rows, k)
 
-        return count_up(0, state.used, update, (primal, dual))
+        def change(k: Array, residuals: tuple[Array, Array]) -> tuple[Array, Array]:
+            column, row = _row_at(state.columns, k), _row_at(state.rows, k)
+            along, across = (
+                dot(a[:, None], b[:, None]) for a, b in ((row, moves[1]), (column, prices[0]))
+            )
+            return residuals[0] + along * column, residuals[1] - across * row
+
+        if changes is None:
+            return count_up(0, state.used, update, (primal, dual))
+        return count_up(changes, state.used, update, count_up(0, changes, change, (primal, dual)))
 
 
 def _updated(shared: Array, along: Array, across: Array, used: Array, index: Array) -> Array:

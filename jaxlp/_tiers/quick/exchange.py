@@ -24,7 +24,8 @@ from jaxlp._lanes.reductions import dot, largest, sums_and_peaks
 # and a lower one miss faults that the verifier then rejects.
 _NOISE_POWER = 0.7
 # A row of several terms may be off by this many times the disagreement of its data, without lacking
-# a basic variable.
+# a basic variable. With fewer, rounded marginals would draw in variables for nothing; with more, a
+# tiny mass would be missed.
 _DISAGREEMENTS = 4
 
 
@@ -63,9 +64,18 @@ def worst_fault(form: Form, scales: Scales, precision: Precision, candidate: Can
 
 
 def exchanged(
-    form: Form, scales: Scales, precision: Precision, solve: Solve, old: Candidate, fault: Fault
+    form: Form,
+    scales: Scales,
+    precision: Precision,
+    solve: Solve,
+    old: Candidate,
+    fault: Fault,
+    solves: bool = True,
 ) -> Candidate:
-    """`solve` is the exact step's, for the old partition."""
+    """`solve` is the exact step's, for the old partition.
+
+    Unless it `solves`, the result is only a start for the exact step on the new partition.
+    """
     z, v, basic, is_primal = old.z, fault.v, old.partition == 0, fault.is_primal
     leaving_side = jnp.sign(form.clip(z) - z)
     entry = jnp.where(fault.culprit & ~is_primal, old.partition, 0).astype(z.dtype)
@@ -98,6 +108,9 @@ def exchanged(
         dz * v,
         jnp.where(blocks, old.leftover, 0),
     ], [])  # fmt: skip
+    if not solves:
+        z_step, u_step = (jnp.where(own, way / pivot, 0) for own in (~is_primal, is_primal))
+        return old._replace(z=z + z_step * dz, u=old.u + u_step * du, partition=partition)
     value = jnp.where(blocks, jnp.where(is_primal, dot(du, residual), slope) / pivot, 0)
     z_change, u_change = solve(
         jnp.where(is_primal, residual - form.A.matvec(value), 0),

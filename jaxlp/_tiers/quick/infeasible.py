@@ -18,7 +18,8 @@ from jaxlp._solution import Status
 # given up.
 _DIVERGED, _STILL_INFEASIBLE = 1e3, 1e-5
 # An entry of Aᵀu below this share of its terms should be zero in the ray. It is about what is left
-# of the costs once u has diverged.
+# of the costs once u has diverged. With less such an entry spoils the ray, and with more the
+# projection removes the ray itself.
 _ZERO_IN_RAY = 1e-4
 
 

@@ -16,17 +16,20 @@ from jaxlp._lanes.ops import stored
 from jaxlp._lanes.reductions import over_rows, sums_and_peaks
 
 # A side is in doubt if, over a step, neither its gap nor its dual falls to this share of the
-# other's change. Naming exactly m variables is evidence of its own, so it needs less.
+# other's change. Naming exactly m variables is evidence of its own, so it needs less. Larger shares
+# stop on wrong bases, and smaller ones iterate on into float32's rounding.
 _DOUBT, _DOUBT_OF_FULL_BASIS = 0.1, 0.3
 # The merits at which to stop: with m variables named, with some other number, and in any case.
 # Stopping sooner names more wrong bases. Stopping later costs iterations, and in float32 runs into
 # the precision.
 _MERITS = {"float32": (1e-1, 1e-4, 1e-6), "float64": (1e-4, 1e-7, 1e-10)}
-# The factor has broken down once the primal residual grows, to this multiple of the relative gap.
-# The iterate is then as good as it will get.
-_BREAKDOWN = 30.0
+# The factor has broken down once a residual grows, to this multiple of the relative gap. The
+# iterate is then as good as it will get: going on scrambles the indicator, and stopping at 3 leaves
+# several exchanges to make. The dual residual counts only once the gap is below the second figure.
+_BREAKDOWN, _CLOSING = 30.0, 1e-2
 # One variable may be miscounted for this many rows, up to the second figure. A larger miscount is
-# more likely a degenerate solution, which completing the basis would spoil.
+# more likely a degenerate solution, which completing the basis would spoil. A smaller limit leaves
+# near ties to the exchanges, which cost a factor each.
 _ROWS_FOR_MISCOUNT, _MOST_MISCOUNT = 24, 3
 
 
@@ -58,11 +61,10 @@ def basis_is_named(form: Form, before: State, after: State) -> tuple[Array, Arra
     sure = doubt < jnp.where(full, _DOUBT_OF_FULL_BASIS, _DOUBT)
     full_merit, sure_merit, last_merit = _MERITS[doubt.dtype.name]
     enough = jnp.where(sure, jnp.where(full, full_merit, sure_merit), last_merit)
-    (primal, _, gap), was = (
-        after.residuals.errors / after.residuals.units,
-        before.residuals.errors[0],
-    )
-    broke_down = (primal > was) & (primal > _BREAKDOWN * gap)
+    errors = after.residuals.errors / after.residuals.units
+    grew = (errors[:2] > before.residuals.errors[:2]) & (errors[:2] > _BREAKDOWN * errors[2])
+    # In float64, a dual residual that grows is the regularisation's doing, which is then weakened.
+    broke_down = grew[0] | (grew[1] & (errors[2] < _CLOSING) & (errors.dtype == jnp.float32))
     return (after.progress.merit <= enough) | broke_down, sure & ~broke_down
 
 

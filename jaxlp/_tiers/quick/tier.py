@@ -23,7 +23,7 @@ from jaxlp._core.exact_step import (
 )
 from jaxlp._core.form import Form, Point
 from jaxlp._core.goals import Optimum
-from jaxlp._core.loop import Parts, State, iterate
+from jaxlp._core.loop import Parts, State, iterate, stepped
 from jaxlp._core.methods import corrected_step
 from jaxlp._core.newton import Newton, Step
 from jaxlp._core.progress import no_progress, noted, residuals_at, with_regularisation_adjusted
@@ -46,26 +46,43 @@ from jaxlp._solution import Status
 from jaxlp._tiers.quick.exchange import exchanged, worst_fault
 from jaxlp._tiers.quick.infeasible import has_diverged, ray_partition, with_farkas_ray
 from jaxlp._tiers.quick.naming import basis_is_named, completed_basis
-from jaxlp._tiers.quick.warm import cold_start, earlier_solution, old_basis, origin, warm_start
+from jaxlp._tiers.quick.warm import (
+    cold_start,
+    earlier_solution,
+    old_basis,
+    origin,
+    sized_by_limits,
+    warm_start,
+)
 
 # A tile waits for its slowest lane, so a lane gives up after this many iterations, or idle ones.
 # More would let one hard instance hold up its tile; fewer would send slow but sound ones to the
 # careful tier.
-_MOST_ITERATIONS, _PATIENCE = 60, 2
+# Far from the goal, a few blocked steps are common, so unless its duals diverge it waits longer.
+_MOST_ITERATIONS, _PATIENCE, _FAR_PATIENCE = 60, 2, 4
+# A first step shorter than this shows a start of the wrong size, from which the rest would crawl.
+# At 0.2 a circulation takes 30 iterations and not 12. At 0.5 sound starts are thrown away.
+_CRAMPED_STEP = 0.35
 # A step that leaves more than this share of the gap has stalled, and its indicator is not trusted.
+# A lower share would keep a stale partition through slow but sound steps, and a higher one take
+# noise for it.
 _STALLED = 0.9
-# An iterate with this merit is near enough for exchanges to mend its basis, and for the careful
-# tier to go on from. From farther away, a fresh start is quicker.
+# The careful tier goes on from an iterate with this merit, and exchanges mend the basis of one with
+# this relative gap, whatever its residuals. From farther away, a fresh start is quicker. A lower
+# figure would throw away iterates that are one exchange from the answer.
 _NEAR = 1e-2
 # Each round of the exact step costs the whole tile a factor, so a partition that needs more is left
-# to the careful tier.
-_MOST_MENDING_ROUNDS = 5
+# to the careful tier. With 5, that is a tenth of all nearly tied paths.
+_MOST_MENDING_ROUNDS = 14
 # A scaled residual below this is rounding error, and no longer shows whether the factor is
 # accurate. A lower figure would turn the regularisation on for no reason, and slow the last steps.
 _ROUNDED_RESIDUAL = 1e-11
 # Float32 follows the central path down to this mean product, in units. Below it the factor loses
 # its digits; stopping sooner leaves more of the slower iterations in float64.
 _LEAST_ROUGH_LEVEL = 1e-6
+# The verifier wants each residual, times its variable, far below μ. This share of it, in units, is
+# enough; with more, a point that meets the tolerance stops one step short of that.
+_RESIDUAL_BESIDE_MU = 1e-6
 
 # (before, after) ↦ the lanes that have arrived, and those that are sure of it.
 _Arrival = Callable[[State, State], tuple[Array, Array]]
@@ -74,6 +91,11 @@ _Arrival = Callable[[State, State], tuple[Array, Array]]
 class _Ending(NamedTuple):
     state: State
     near: Array
+
+
+def _distance(state: State) -> Array:
+    """The relative gap, or how far the products are from μ."""
+    return state.residuals.errors[2] / state.residuals.units[2]
 
 
 def _run(
@@ -90,12 +112,16 @@ def _run(
     def weights(state: State) -> Array:
         found = plain_weights(form, scales, state.point, state.residuals.gap)
         if regularises:
-            found = with_regularisation(
-                found, scales, state.point, state.progress.is_regularised / state.progress.weakening
-            )
+            strength = state.progress.is_regularised / state.progress.weakening
+            found = with_regularisation(found, scales, state.point, strength, augmented)
         if not task.bounds.nonnegative:
             return with_proximal_cap(
-                found, form, scales.z_unit(), state.point, goal.product > 0, augmented
+                found,
+                form,
+                scales.z_unit(),
+                state.point,
+                goal.product > 0,
+                augmented or form.A.plan.by_columns,
             ).d(form)
         d = found.d(form)  # infinite for a slack with no limit
         return d if task.bounds.all_present else jnp.minimum(d, limits.max**0.75)
@@ -111,23 +137,40 @@ def _run(
         )
         return Newton(form, state.point, state.residuals, state.nit, System(solve))
 
+    def is_cramped(state: State, step: Step) -> Array:
+        is_short = jnp.minimum(step.alpha, step.tau) < _CRAMPED_STEP
+        return state.running & step.is_finite & (state.nit == 0) & is_short
+
+    def move(state: State, step: Step) -> Point:
+        """A whole step meets the equations, and so shows their size. Mehrotra's shifts follow."""
+        cramped, (z, u), (dz, du) = is_cramped(state, step), state.point[:2], step.direction[:2]
+
+        def restarted() -> Point:
+            point = mehrotra_start(form, scales, z + dz, u + du, generous=False)
+            return select(cramped, goal.started(form, point), stepped(state, step))
+
+        return lax.cond(cramped.any(), restarted, lambda: stepped(state, step))
+
     def test(before: State, step: Step, after: State) -> State:
-        progress = noted(form, before, after, limits.eps)
+        progress, restarted = noted(form, before, after, limits.eps), is_cramped(before, step)
         if regularises:
             # In W a missed dual step is rounding error too, and no sign of too strong a cap.
             may_weaken = before.progress.is_regularised & (not augmented)
             progress = with_regularisation_adjusted(
                 progress, before, step, after, may_weaken, _ROUNDED_RESIDUAL
             )
+            progress = progress._replace(is_regularised=progress.is_regularised & ~restarted)
         # A step that leaves the gap has met the limit of the precision, and indicates nothing.
         stalled = after.residuals.gap > _STALLED * before.residuals.gap
         partition = jnp.where(stalled, before.progress.partition, progress.partition)
         after = after._replace(progress=progress._replace(partition=partition))
         arrived, sure = arrival(before, after)
         # The farthest product from μ may get no nearer for a while, though their sum does.
-        idle = (progress.idle >= _PATIENCE) & (stalled | isinstance(goal, Optimum))
+        waits = (_distance(after) > _NEAR) & ~has_diverged(task, after)
+        patience = jnp.where(waits, _FAR_PATIENCE, _PATIENCE)
+        idle = (progress.idle >= patience) & (stalled | isinstance(goal, Optimum))
         lost = idle | goal.seems_out_of_reach(form, scales, after.point)
-        running = after.running & ~(arrived | lost | (after.nit >= most))
+        running = after.running & (restarted | ~(arrived | lost)) & (after.nit < most)
         is_sure = jnp.where(after.running, sure, before.progress.is_sure)
         return after._replace(running=running, progress=after.progress._replace(is_sure=is_sure))
 
@@ -137,7 +180,7 @@ def _run(
     record = write_point(task.record, nit, running, form, start, stage)
     first = State(start, residuals(start), nit, running & (nit < most), no_progress(start), record)
     parts = Parts(
-        weights, factor, method, steps.adaptive(), residuals, recording(test, form, stage)
+        weights, factor, method, steps.adaptive(), residuals, recording(test, form, stage), move
     )
     last = iterate(parts, first)
     return _Ending(last, last.progress.merit <= _NEAR)
@@ -156,10 +199,11 @@ def _projector(task: Task, partition: Array, relaxation: float, exact: bool) -> 
     return gram_solver(form.A, d, Pivots.SHIFT, elasticity=elasticity if relaxation else None)
 
 
-def _least_squares_point(task: Task, relaxation: float) -> Candidate:
+def _reconciling_shift(task: Task) -> Array:
     partition = task.form.fixed.astype(jnp.int8)
-    system = System(_projector(task, partition, relaxation, exact=False))
-    return project(task.form, task.scales, system, origin(task), partition)
+    system = System(_projector(task, partition, RELAXATION, exact=False))
+    z = project(task.form, task.scales, system, origin(task), partition).z
+    return reconciling_shift(task.form, task.scales, task.precision, z)
 
 
 def _exact_step(task: Task, pair: tuple[Array, Array], partition: Array, near: Array) -> Candidate:
@@ -181,6 +225,8 @@ def _exact_step(task: Task, pair: tuple[Array, Array], partition: Array, near: A
         fault = worst_fault(form, scales, precision, new)
 
         def mended() -> tuple[Candidate, Array]:
+            if task.choices.is_compact:  # the next round solves for the new partition
+                return exchanged(form, scales, precision, solve, new, fault, solves=False), faulty
             after = exchanged(form, scales, precision, solve, new, fault)
             return after, worst_fault(form, scales, precision, after).exists
 
@@ -215,20 +261,10 @@ def _outcome(
     return Outcome(status, state.nit + (proved & exact), answer, linearisation, record=record)
 
 
-def _cold_start(task: Task) -> Point:
-    if not task.choices.fits_start:
-        return cold_start(task)
-    fit = _least_squares_point(task, relaxation=0)
-    start = mehrotra_start(task.form, task.scales, fit.z, fit.u, generous=False)
-    return task.goal.started(task.form, start)
-
-
 def find_vertex(task: Task) -> Outcome:
     """Iterates, in float32 where that will do, until a basis is named. Then the exact step."""
-    rough, running = (
-        (task.astype(jnp.float32) if task.choices.iterates_in_float32 else task),
-        task.status == PENDING,
-    )
+    rough = sized_by_limits(task.astype(jnp.float32) if task.choices.iterates_in_float32 else task)
+    running = task.status == PENDING
 
     def named_from(start: Point, running: Array) -> tuple[_Ending, tuple[Array, Array], Array]:
         ending = _run(rough, rough.form, start, running, partial(basis_is_named, rough.form))
@@ -238,12 +274,12 @@ def find_vertex(task: Task) -> Outcome:
         return ending, ending.state.point[:2], partition
 
     if task.controls.init is None:
-        ending, pair, partition = named_from(_cold_start(rough), running)
+        ending, pair, partition = named_from(cold_start(rough), running)
     else:
         earlier = earlier_solution(rough)
         old = old_basis(rough, earlier, partial(_projector, rough, relaxation=0, exact=True))
         # A wrong basis magnifies the change in the data, so its solution is the worse start.
-        start = warm_start(rough, earlier, partial(_cold_start, rough))
+        start = warm_start(rough, earlier)
         ending, pair, partition = named_from(start, running & ~old.is_optimal)
         pair, partition = select(old.is_optimal, ((old.z, old.u), old.partition), (pair, partition))
         state = ending.state._replace(nit=ending.state.nit + old.has_exchanged)
@@ -253,9 +289,8 @@ def find_vertex(task: Task) -> Outcome:
     diverged = running & has_diverged(rough, ending.state)
     partition = update_where(diverged, lambda: ray_partition(rough.form, pair[1]), partition)
     posed = dataclasses.replace(task, form=task.form.variant(no_cost=diverged))
-    candidate = with_idle_rows_unpriced(
-        task.form, _exact_step(posed, pair, partition, ending.near & ~diverged)
-    )
+    mendable = (ending.near | (_distance(ending.state) <= _NEAR)) & ~diverged
+    candidate = with_idle_rows_unpriced(task.form, _exact_step(posed, pair, partition, mendable))
     outcome = _outcome(
         task, ending, candidate, task.goal.judge(task.standard, candidate, None), True
     )
@@ -264,7 +299,7 @@ def find_vertex(task: Task) -> Outcome:
 
 def _approached(task: Task) -> State:
     """A point near the central one, by iterations in float32."""
-    rough = task.astype(jnp.float32)
+    rough = sized_by_limits(task.astype(jnp.float32))
     scales = rough.scales
 
     def arrival(_: State, after: State) -> tuple[Array, Array]:
@@ -285,22 +320,23 @@ def find_centre(task: Task) -> Outcome:
     """Ends in the working precision, since no exact step can mend a central point."""
     form, standard, partition = task.form, task.standard, task.form.fixed.astype(jnp.int8)
     if task.precision.coarse and form.may_have_dependent_rows:
-        z = _least_squares_point(task, RELAXATION).z
-        standard = standard._replace(
-            b_shift=reconciling_shift(form, task.scales, task.precision, z)
-        )
+        standard = standard._replace(b_shift=_reconciling_shift(task))
         form = form.shifted(standard.b_shift)
     nit: Any = 0
     if task.controls.init is not None:
-        start = warm_start(task, earlier_solution(task), partial(_cold_start, task))
+        start = warm_start(task, earlier_solution(task))
     elif task.choices.iterates_in_float32:
         near = _approached(task)
         start, nit, task = near.point, near.nit, dataclasses.replace(task, record=near.record)
     else:
-        start = _cold_start(task)
+        start = cold_start(sized_by_limits(task))
+
+    most = _RESIDUAL_BESIDE_MU * task.goal.product / (task.scales.primal * task.scales.dual)
+    most = jnp.maximum(most, task.precision.sharp)
 
     def arrival(_: State, after: State) -> tuple[Array, Array]:
-        arrived = after.progress.merit <= task.precision.tol
+        primal, dual, _ = after.residuals.errors
+        arrived = (after.progress.merit <= task.precision.tol) & (jnp.maximum(primal, dual) <= most)
         return arrived, arrived
 
     ending = _run(task, form, start, task.status == PENDING, arrival, nit)

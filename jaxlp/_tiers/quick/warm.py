@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlp._core.basis import partition_of
 from jaxlp._core.exact_step import Candidate, project, solution_partition
@@ -15,30 +16,56 @@ from jaxlp._core.scaling import Scales
 from jaxlp._core.start import centred_start, completed
 from jaxlp._core.system import Solve, System
 from jaxlp._core.task import Task
-from jaxlp._lanes.ops import select, spread, stored, unfolded, update_where
-from jaxlp._lanes.reductions import largest, over_rows
+from jaxlp._lanes.ops import positive_or, select, spread, stored, total, unfolded, update_where
+from jaxlp._lanes.reductions import largest, over_rows, sums_and_peaks
 from jaxlp._tiers.quick.exchange import exchanged, worst_fault
 
 # A typical reduced cost, as a share of the largest cost. It sets the first duals, so a poor figure
 # costs iterations and nothing else.
 _TYPICAL_COST = 0.3
+# A row's limit of more units than this stands for none. With fewer, narrow boxes would hide real
+# limits; with more, a model whose limits never bind would start too far out for float32.
+_NEVER_BINDS = 1e6
 # An old solution that is off by less than this has the right basis; by more, it is of no help.
 _STILL_OPTIMAL, _TOO_FAR = 2e-5, 10.0
 # A warm start's products: this share of how far the old solution is off, and at least the second
 # figure. Lower, the first steps are blocked by the boundary; higher, the old solution is forgotten.
 _LEVEL_OF_ERROR, _LEAST_LEVEL = 0.35, 1e-4
 # When c has changed it is x that must travel, and when b has, u. The one that must gets up to this
-# factor more room.
+# factor more room. With less it is blocked, and with more the other one is.
 _MOST_TILT = 2.5
 # One exchange can mend a basis with up to this many variables at fault. With more it is wasted.
+# With fewer, a basis that one exchange would mend is iterated from.
 _FEW_FAULTS = 2
-# A basis is worth its factor with this share of its variables, or with prices so little off.
+# A basis is worth its factor with this share of its variables, or with prices so little off. Laxer
+# figures waste that factor on most paths, and stricter ones iterate where the old basis still
+# holds.
 _NEARLY_FULL, _SLIGHT = 0.7, 1e-2
 
 
 def origin(task: Task) -> tuple[Array, Array]:
     z, u = task.form.clip(jnp.zeros_like(task.form.c)), jnp.zeros_like(task.form.b)
     return unfolded(spread((z, u), task.lanes))
+
+
+def sized_by_limits(task: Task) -> Task:
+    """The same task for the iteration, whose unit of z is at least a typical row's limit.
+
+    The verifier's unit is how far the origin is from feasible, or else the least bound. Where the
+    origin is feasible, or nearly, that can be far below the solution, and the steps would crawl.
+    The mean here is of inverse roots, so that neither one tiny limit nor a few huge ones set it.
+    """
+    form, scales, n = task.form, task.scales, task.form.A.plan.columns
+    if not form.A.plan.inequalities:
+        return task
+    limits = [(jnp.abs(side.bound) / scales.column)[n:] for side in form.sides]
+    counted = [(limit > 0) & (limit < _NEVER_BINDS * scales.primal) for limit in limits]
+    count, closeness = sums_and_peaks([
+        total(mask.astype(form.c.dtype) for mask in counted),
+        total(jnp.where(mask, lax.rsqrt(a), 0) for mask, a in zip(counted, limits, strict=True)),
+    ], [])  # fmt: skip
+    primal = jnp.maximum(scales.primal, (count / positive_or(closeness, 1)) ** 2)
+    return dataclasses.replace(task, scales=scales._replace(primal=primal))
 
 
 def _units(task: Task) -> tuple[Array, Array]:
@@ -94,14 +121,14 @@ def earlier_solution(task: Task) -> Earlier:
     return Earlier(z, u, *(jnp.where(init.is_usable, e, jnp.inf) for e in _errors(task, z, u)))
 
 
-def warm_start(task: Task, earlier: Earlier, cold: Callable[[], Point]) -> Point:
-    """A start near it, the more centred the farther it is from optimal; or else the `cold` one."""
+def warm_start(task: Task, earlier: Earlier) -> Point:
+    """A start near it, the more centred the farther it is from optimal; or else the cold one."""
     (z, u, primal, dual), (z_unit, v_unit) = earlier, _units(task)
     error = jnp.maximum(primal, dual)
     tilt = jnp.clip((dual + _STILL_OPTIMAL) / (primal + _STILL_OPTIMAL), 1 / _MOST_TILT, _MOST_TILT)
     level = jnp.maximum(_LEVEL_OF_ERROR * error, _least_level(task, _LEAST_LEVEL))
     warm = centred_start(task.form, z, u, (z_unit * tilt, v_unit / tilt), level)
-    return update_where(~(error < _TOO_FAR), cold, warm)
+    return update_where(~(error < _TOO_FAR), lambda: cold_start(task), warm)
 
 
 class OldBasis(NamedTuple):
