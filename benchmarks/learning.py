@@ -1,12 +1,18 @@
-"""Decision-focused learning on PyEPO's shortest-path task: test regret, and training time."""
+"""Decision-focused learning: the test regret of each method, on shortest paths and a knapsack.
+
+Every method trains on the LP, and is judged by integer decisions. Validation data alone chooses its
+learning rate, its parameter and its epoch. The knapsack needs the ICON files, which
+benchmarks/workloads/sources.py describes.
+"""
 
 from __future__ import annotations
 
 import argparse
-import functools
-import importlib.util
 import itertools
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -15,209 +21,199 @@ import numpy as np
 import optax
 
 import jaxlp
-from benchmarks.timing import figure, interleaved, print_table
-from jaxlp import losses
-from jaxlp._cli.grid import shortest_path_rows
+from benchmarks.learning_tasks import Dataset, Task, knapsack, paths
+from benchmarks.timing import print_table
+from benchmarks.workloads.sources import MissingDataError
+from jaxlp import layers, losses
 
-SIDE, FEATURES, INSTANCES, BATCH, EPOCHS, RATE = 5, 5, 1000, 32, 20, 1e-2
-A, B = shortest_path_rows(SIDE)
-ARCS = A.shape[1]
-FIXED_MU = 0.1
-# μ at the first step and at the last. The validation set picks one pair.
-SCHEDULES = list(itertools.product((3.0, 1.0, 0.1), (0.3, 0.1, 0.01)))
-HIDDEN = 32
-# The network's learning rate and weight decay. The validation set picks these too, and the epoch.
-OPTIMISERS = list(itertools.product((3e-3, 1e-2), (0.01, 0.3)))
-NETWORK_SCHEDULES = [(0.3, 0.01), (0.1, 0.01), (0.03, 0.03)]
+BATCH, EPOCHS, HIDDEN, SAMPLES = 32, 20, 32, 5
+RATES, NETWORK_RATES, LATER_RATES = (0.01, 0.03, 0.1), (3e-3, 1e-2), (3e-4, 1e-3, 3e-3)
+# An instance that the quick tier leaves is skipped, which saves most of the compilation.
+LEAN = {"careful": False, "failed": 0.0}
+# The predicted costs never tie, so no crossover is needed either.
+LEAN_VERTEX = LEAN | {"vertex": False}
 
-
-class Dataset(NamedTuple):
-    features: Any  # with a column of ones
-    costs: Any
-    paths: Any
-    means: Any  # the costs without their noise
+Weights = tuple[Any, ...]  # one matrix, or two for a network
+# (the prediction, the true LP, its solution, the method's parameter, a key) ↦ each instance's loss
+Loss = Callable[[Any, jaxlp.LP, Any, Any, Any], Any]
 
 
-def paths_lp(costs: Any) -> jaxlp.LP:
-    return jaxlp.LP(costs, A_eq=A, b_eq=B)
+def spo_plus(c_pred: Any, lp: jaxlp.LP, x_true: Any, _: Any, key: Any) -> Any:
+    return losses.spo_plus(c_pred, lp, x_true=x_true, **LEAN)
 
 
-def datasets(degree: int, seed: int) -> list[Dataset]:
-    """For training, validation and testing."""
-    rng = np.random.default_rng(seed)
-    mixing, z = rng.binomial(1, 0.5, (ARCS, FEATURES)), rng.normal(size=(3, INSTANCES, FEATURES))
-    means = ((z @ mixing.T / np.sqrt(FEATURES) + 3) ** degree + 1) / 3.5**degree
-    costs = means * rng.uniform(0.5, 1.5, means.shape)
-    features = np.concatenate([z, np.ones((3, INSTANCES, 1))], axis=-1)
-    paths = np.asarray(jaxlp.solve_batch(paths_lp(costs), throw=True).x)
-    return list(map(Dataset, features, costs, paths, means))
+def barrier_fenchel_young(c_pred: Any, lp: jaxlp.LP, x_true: Any, mu: Any, key: Any) -> Any:
+    return losses.fenchel_young(c_pred, lp, x_true=x_true, smoothing=mu, **LEAN)
 
 
-def predicted(weights: Any, features: Any) -> Any:
-    """A linear model, or given a pair of matrices a network with one hidden layer."""
-    if not isinstance(weights, tuple):
-        return features @ weights
-    return jax.nn.softplus(jax.nn.softplus(features @ weights[0]) @ weights[1])
+def perturbed_fenchel_young(c_pred: Any, lp: jaxlp.LP, x_true: Any, sigma: Any, key: Any) -> Any:
+    noise = {"key": key, "sigma": sigma, "num_samples": SAMPLES}
+    return losses.fenchel_young(c_pred, lp, x_true=x_true, **noise, **LEAN)
 
 
-def regret_of_costs(costs: Any, data: Dataset) -> float:
-    chosen = np.asarray(jaxlp.solve_batch(paths_lp(np.asarray(costs)), throw=True).x)
-    return 100 * float(np.sum(data.costs * chosen) / np.sum(data.costs * data.paths) - 1)
+def perturbation_gradient(c_pred: Any, lp: jaxlp.LP, _: Any, step: Any, key: Any) -> Any:
+    return losses.perturbation_gradient(c_pred, lp, step=step, **LEAN)
 
 
-def regret_percent(weights: Any, data: Dataset) -> float:
-    return regret_of_costs(predicted(weights, data.features), data)
+def _cost(lp: jaxlp.LP, x: Any) -> Any:
+    return (-1 if lp.maximize else 1) * (lp.c * x).sum(-1)
 
 
-def spo_plus(c_pred: Any, lp: jaxlp.LP, path: Any, mu: Any) -> Any:
-    return losses.spo_plus(c_pred, lp, x_true=path)
+def perturbed_layer(c_pred: Any, lp: jaxlp.LP, _: Any, sigma: Any, key: Any) -> Any:
+    noise = {"key": key, "sigma": sigma, "num_samples": SAMPLES}
+    return _cost(lp, layers.perturbed(c_pred, lp, **noise, **LEAN_VERTEX))
 
 
-def fenchel_young(c_pred: Any, lp: jaxlp.LP, path: Any, mu: Any) -> Any:
-    return losses.fenchel_young(c_pred, lp, x_true=path, smoothing=mu)
+def blackbox_layer(c_pred: Any, lp: jaxlp.LP, _: Any, step: Any, key: Any) -> Any:
+    """The loss is a mean, so the step is for one instance's cotangent."""
+    return _cost(lp, layers.blackbox(c_pred, lp, step=BATCH * step, **LEAN_VERTEX))
 
 
-def layer(c_pred: Any, lp: jaxlp.LP, path: Any, mu: Any) -> Any:
-    return losses.regret(c_pred, lp, x_true=path, smoothing=mu)
+def smoothed_layer(c_pred: Any, lp: jaxlp.LP, x_true: Any, mu: Any, key: Any) -> Any:
+    return losses.regret(c_pred, lp, x_true=x_true, smoothing=mu, **LEAN)
 
 
-def normalised_layer(c_pred: Any, lp: jaxlp.LP, path: Any, mu: Any) -> Any:
+def normalised_layer(c_pred: Any, lp: jaxlp.LP, x_true: Any, mu: Any, key: Any) -> Any:
     """A network would otherwise escape the smoothing, and lose its gradient, by scaling up."""
-    return layer(c_pred / c_pred.mean(axis=-1, keepdims=True), lp, path, mu)
+    return smoothed_layer(c_pred / c_pred.mean(axis=-1, keepdims=True), lp, x_true, mu, key)
 
 
-def start_and_batches(seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Weights drawn as PyTorch draws a linear layer's, and the instances of each step."""
+class Method(NamedTuple):
+    loss: Loss
+    parameters: Sequence[float] = (1.0,)  # to choose from
+
+
+LINEAR = {
+    "SPO+": Method(spo_plus),
+    "Fenchel-Young, by the barrier": Method(barrier_fenchel_young, (0.01, 0.1, 1.0)),
+    "Fenchel-Young, by noise": Method(perturbed_fenchel_young, (0.1, 0.3, 1.0)),
+    "perturbation gradient": Method(perturbation_gradient, (0.1, 0.3, 1.0)),
+    "perturbed layer": Method(perturbed_layer, (0.1, 0.3, 1.0)),
+    "blackbox layer": Method(blackbox_layer, (0.1, 0.3, 1.0)),
+    "smoothed layer": Method(smoothed_layer, (0.01, 0.1, 1.0)),
+}
+NETWORK_LAYER = Method(normalised_layer, (0.003, 0.01, 0.03))
+
+
+def predicted(weights: Weights, features: Any) -> Any:
+    """Features are an instance's, for all its costs; or each item's own, for its one."""
+    if len(weights) == 2:
+        return jax.nn.softplus(jax.nn.softplus(features @ weights[0]) @ weights[1])
+    return (features @ weights[0]).reshape(len(features), -1)
+
+
+@partial(jax.jit, static_argnums=0)
+def each_epoch(
+    loss: Loss, problem: Any, data: Dataset, start: Weights, rate: Any, parameter: Any, key: Any
+) -> Weights:
+    """The weights after each epoch of Adam."""
+    optimiser, count = optax.adam(rate), len(data.costs) // BATCH * BATCH
+
+    def mean_loss(weights: Weights, chosen: Any, key: Any) -> Any:
+        costs, lp = predicted(weights, data.features[chosen]), problem(data.costs[chosen])
+        return loss(costs, lp, data.relaxed[chosen], parameter, key).mean()
+
+    def step(state: Any, inputs: Any) -> tuple[Any, None]:
+        weights, memory = state
+        updates, memory = optimiser.update(jax.grad(mean_loss)(weights, *inputs), memory)
+        return (optax.apply_updates(weights, updates), memory), None
+
+    def epoch(state: Any, key: Any) -> tuple[Any, Weights]:
+        order, *keys = jax.random.split(key, 1 + count // BATCH)
+        batches = jax.random.permutation(order, len(data.costs))[:count].reshape(-1, BATCH)
+        state, _ = jax.lax.scan(step, state, (batches, jnp.stack(keys)))
+        return state, state[0]
+
+    return jax.lax.scan(epoch, (start, optimiser.init(start)), jax.random.split(key, EPOCHS))[1]
+
+
+_each_prediction = jax.jit(jax.vmap(predicted, (0, None)))
+
+
+@jax.jit
+@partial(jax.vmap, in_axes=(None, None, 0))
+def _percent(problem: Any, data: Dataset, decisions: Any) -> Any:
+    lp = problem(data.costs)
+    return 100 * losses.normalised_regret(None, lp, x_true=data.best, x_pred=decisions)
+
+
+def regrets(task: Task, data: Dataset, costs: Any) -> np.ndarray:
+    """In percent, for each of several predictions along a first axis."""
+    return np.asarray(_percent(task.problem, data, task.decide(np.asarray(costs))))
+
+
+def trained(
+    task: Task, method: Method, start: Weights, rates: Sequence[float], seed: int
+) -> Weights:
+    def candidates() -> Iterator[tuple[float, Weights]]:
+        for settings in itertools.product(rates, method.parameters):
+            key = jax.random.key(seed)
+            each = each_epoch(method.loss, task.problem, task.training, start, *settings, key)
+            found = regrets(task, task.validation, _each_prediction(each, task.validation.features))
+            yield found.min(), tuple(np.asarray(weights)[found.argmin()] for weights in each)
+
+    return min(candidates(), key=lambda candidate: candidate[0])[1]
+
+
+def held_out_regrets(task: Task, seed: int) -> dict[str, float]:
+    features, costs = task.training.features, task.training.costs
+    rows = features.reshape(-1, features.shape[-1])
+    fitted = (np.linalg.lstsq(rows, costs.reshape(len(rows), -1))[0],)
     rng = np.random.default_rng([seed, 1])
-    start = rng.uniform(-1, 1, (FEATURES + 1, ARCS)) / np.sqrt(FEATURES)
-    epochs = [rng.permutation(INSTANCES)[: INSTANCES // BATCH * BATCH] for _ in range(EPOCHS)]
-    return start, np.reshape(epochs, (-1, BATCH))
+
+    def drawn(*shapes: tuple[int, ...]) -> Weights:
+        """As PyTorch draws a linear layer's."""
+        return tuple(rng.uniform(-1, 1, shape) / np.sqrt(shape[0]) for shape in shapes)
+
+    start = drawn(fitted[0].shape)
+    models = {"least squares": fitted}
+    models |= {name: trained(task, method, start, RATES, seed) for name, method in LINEAR.items()}
+    if task.test_means is not None:
+        start = drawn((rows.shape[1], HIDDEN), (HIDDEN, costs.shape[1]))
+        first = models["network, SPO+"] = trained(task, LINEAR["SPO+"], start, NETWORK_RATES, seed)
+        models["network, smoothed layer"] = trained(task, NETWORK_LAYER, start, NETWORK_RATES, seed)
+        for name, method in (("SPO+", LINEAR["SPO+"]), ("the layer", NETWORK_LAYER)):
+            models[f"network, SPO+ and then {name}"] = trained(
+                task, method, first, LATER_RATES, seed + 1
+            )
+    predictions = {name: predicted(weights, task.test.features) for name, weights in models.items()}
+    if task.test_means is not None:
+        predictions["the true mean cost"] = task.test_means
+    return {name: regrets(task, task.test, c[None])[0] for name, c in predictions.items()}
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def history(
-    loss: Callable[..., Any], data: Dataset, start: Any, batches: Any, schedule: Any, rates: Any
-) -> Any:
-    """The weights after each epoch. `rates` are those of learning and of decay."""
-    optimiser = optax.adamw(rates[0], weight_decay=rates[1])
+def compare(tasks: dict[str, Callable[[int], Task]], seeds: int) -> None:
+    results = [
+        [held_out_regrets(make(seed), seed) for seed in range(seeds)] for make in tasks.values()
+    ]
 
-    def mean_loss(weights: Any, batch: Dataset, mu: Any) -> Any:
-        return loss(
-            predicted(weights, batch.features), paths_lp(batch.costs), batch.paths, mu
-        ).mean()
+    def cell(name: str, runs: list[dict[str, float]]) -> str:
+        found = [run[name] for run in runs]
+        return f"{np.mean(found):.2f}% ± {np.std(found):.2f}"
 
-    def step(state: Any, inputs: Any) -> tuple[Any, Any]:
-        (weights, memory), (indices, mu) = state, inputs
-        gradient = jax.grad(mean_loss)(weights, Dataset(*(a[indices] for a in data)), mu)
-        updates, memory = optimiser.update(gradient, memory, weights)
-        weights = optax.apply_updates(weights, updates)
-        return (weights, memory), weights
-
-    mus, steps = jnp.geomspace(*schedule, len(batches)), len(batches) // EPOCHS
-    _, each = jax.lax.scan(step, (start, optimiser.init(start)), (batches, mus))
-    return jax.tree.map(lambda a: a[steps - 1 :: steps], each)
-
-
-def train(
-    loss: Callable[..., Any], data: Dataset, start: Any, batches: Any, schedule: Any = (1.0, 1.0)
-) -> Any:
-    return history(loss, data, start, batches, schedule, (RATE, 0.0))[-1]
-
-
-def best_network(
-    loss: Callable[..., Any],
-    schedules: list[Any],
-    training: Dataset,
-    validation: Dataset,
-    seed: int,
-) -> Any:
-    rng, (_, batches) = np.random.default_rng([seed, 2]), start_and_batches(seed)
-    start = tuple(
-        rng.uniform(-1, 1, shape) / np.sqrt(shape[0])
-        for shape in ((FEATURES + 1, HIDDEN), (HIDDEN, ARCS))
-    )
-    runs = (
-        history(loss, training, start, batches, *chosen)
-        for chosen in itertools.product(schedules, OPTIMISERS)
-    )
-    candidates = (weights for run in runs for weights in zip(*jax.device_get(run), strict=True))
-    return min(candidates, key=lambda weights: regret_percent(weights, validation))
-
-
-def train_with_pyepo(data: Dataset, start: np.ndarray, batches: np.ndarray) -> np.ndarray:
-    """The same SPO+ run, on OR-Tools' GLOP."""
-    import pyepo
-    import torch
-
-    model = pyepo.model.ort.shortestPathModel((SIDE, SIDE))
-    ours = {(A[:, arc].argmax(), A[:, arc].argmin()): arc for arc in range(ARCS)}
-    order = np.array([ours[arc] for arc in model.arcs])
-    z, costs, paths, weights = (
-        torch.tensor(a, dtype=torch.float32)
-        for a in (data.features, data.costs[:, order], data.paths[:, order], start[:, order])
-    )
-    optima = (costs * paths).sum(dim=1, keepdim=True)
-    loss, optimiser = pyepo.func.SPOPlus(model), torch.optim.Adam([weights.requires_grad_()], RATE)
-    for k in batches:
-        optimiser.zero_grad()
-        loss(z[k] @ weights, costs[k], paths[k], optima[k]).backward()
-        optimiser.step()
-    return weights.detach().numpy()[:, np.argsort(order)]
-
-
-def held_out_regrets(degree: int, seed: int) -> dict[str, float]:
-    training, validation, test = datasets(degree, seed)
-    run = (training, *start_and_batches(seed))
-    annealed = {schedule: train(layer, *run, schedule) for schedule in SCHEDULES}
-    chosen = min(annealed, key=lambda schedule: regret_percent(annealed[schedule], validation))
-    print(f"degree {degree}, seed {seed}: validation picks μ = {chosen[0]} → {chosen[1]}")
-    models = {
-        "least squares": np.linalg.lstsq(training.features, training.costs)[0],
-        "SPO+": train(spo_plus, *run),
-        f"barrier Fenchel-Young, μ = {FIXED_MU}": train(fenchel_young, *run, (FIXED_MU,) * 2),
-        f"smoothed layer, μ = {FIXED_MU}": annealed[FIXED_MU, FIXED_MU],
-        "smoothed layer, μ chosen on validation data": annealed[chosen],
-        "network, SPO+": best_network(spo_plus, [(1.0, 1.0)], training, validation, seed),
-        "network, smoothed layer": best_network(
-            normalised_layer, NETWORK_SCHEDULES, training, validation, seed
-        ),
-    }
-    regrets = {name: regret_percent(weights, test) for name, weights in models.items()}
-    return regrets | {"the true mean cost": regret_of_costs(test.means, test)}
-
-
-def compare_training_time() -> None:
-    training, _, test = datasets(6, 0)
-    run = (training, *start_and_batches(0))
-    trainers = {"jaxlp": lambda: train(spo_plus, *run)}
-    if importlib.util.find_spec("pyepo"):
-        trainers["PyEPO with GLOP"] = lambda: train_with_pyepo(*run)
-    else:
-        print("skipping PyEPO: it is not installed")
-    regrets = {name: regret_percent(trainer(), test) for name, trainer in trainers.items()}
-    seconds = interleaved(trainers, rounds=3)
-    rows = ([name, figure(seconds[name]), f"{regrets[name]:.2f}%"] for name in trainers)
-    print_table(["one SPO+ run, degree 6", "seconds", "test regret"], rows)
+    rows = ([name, *(cell(name, runs) for runs in results)] for name in results[0][0])
+    print_table(["method", *tasks], rows)
+    print()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--degrees", type=int, nargs="+", default=[4, 6])
+    parser.add_argument("--degrees", type=int, nargs="*", default=[4, 6])
+    parser.add_argument("--capacities", type=int, nargs="*", default=[60, 120, 180])
+    parser.add_argument("--data", type=Path, metavar="FOLDER", help="with the ICON files")
+    parser.add_argument("--knows-weights", action="store_true", help="predict a price, not a value")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    results = [[held_out_regrets(d, seed) for seed in range(args.seeds)] for d in args.degrees]
-
-    def cell(name: str, runs: list[dict[str, float]]) -> str:
-        regrets = [run[name] for run in runs]
-        return f"{np.mean(regrets):.2f}% ± {np.std(regrets):.2f}"
-
-    print_table(
-        ["method", *(f"degree {degree}" for degree in args.degrees)],
-        ([name, *(cell(name, runs) for runs in results)] for name in results[0][0]),
-    )
-    print()
-    compare_training_time()
+    if args.degrees:
+        compare({f"degree {d}": partial(paths, d) for d in args.degrees}, args.seeds)
+    given = {"folder": args.data, "knows_weights": args.knows_weights}
+    knapsacks = {f"capacity {c}": partial(knapsack, c, **given) for c in args.capacities}
+    try:
+        if knapsacks:
+            compare(knapsacks, args.seeds)
+    except MissingDataError as error:
+        print(f"skipping the knapsack: {error}", file=sys.stderr)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,11 @@
 """Batched, differentiable linear programming in JAX, by the barrier-Newton method."""
 
-from jaxlp import losses, plot, steps
+from jaxlp import layers, losses, plot, steps
 from jaxlp._batch.batch import solve_batch
 from jaxlp._batch.buckets import SolutionList
 from jaxlp._batch.explain import explain
 from jaxlp._batch.precompile import precompile
+from jaxlp._batch.ranging import ranging
 from jaxlp._core.methods import Method, barrier_newton, predictor_corrector
 from jaxlp._files.model import Model
 from jaxlp._files.read import read, read_model
@@ -15,6 +16,7 @@ from jaxlp._problem import LP
 from jaxlp._solution import (
     Certificate,
     LinprogResult,
+    Ranges,
     Sensitivity,
     Solution,
     SolveError,
@@ -39,6 +41,7 @@ __all__ = [
     "Method",
     "Model",
     "Path",
+    "Ranges",
     "ReadError",
     "Sensitivity",
     "Solution",
@@ -50,11 +53,13 @@ __all__ = [
     "barrier_newton",
     "explain",
     "flow",
+    "layers",
     "linprog",
     "losses",
     "plot",
     "precompile",
     "predictor_corrector",
+    "ranging",
     "read",
     "read_model",
     "solve",

@@ -59,6 +59,14 @@ def flow(
         ts: increasing times at which to report the state.
         alpha, tau: the dual and primal rates.
         max_steps: the limit on the integrator's steps.
+
+    Returns:
+        The `Path`, with the state at each of those times.
+
+    Example:
+        >>> lp = jaxlp.LP([1, 2], A_eq=[[1, 1]], b_eq=[1])
+        >>> print(jaxlp.flow(lp, x0=[1, 1], u0=[0], ts=[0, 1, 20]).x[-1].round(3))
+        [1. 0.]
     """
     import_extra("diffrax", "flow")
     A, b, c = _standard_form(lp)

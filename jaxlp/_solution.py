@@ -164,6 +164,27 @@ class Solution:
         return f"Solution({Status(status).name}, fun={fun:.9g}, nit={nit}, x={x})"
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Ranges:
+    """What `ranging` returns: a pytree with the batch's leading axes on every array.
+
+    Each field has the shape of the `LP`'s array of that name, and a last axis of 2. That holds the
+    least and the greatest value of the one entry for which the basis stays optimal.
+    """
+
+    c: jax.Array
+    b_eq: jax.Array
+    b_ub: jax.Array
+    b_lb: jax.Array
+    lower: jax.Array
+    upper: jax.Array
+
+    def __getitem__(self, index: Any) -> Ranges:
+        """The chosen instances of a batch, by any NumPy index into its axes."""
+        return jax.tree.map(batch_indexer("Ranges", tuple(self.c.shape[:-2]), index), self)
+
+
 class _ByName:
     """SciPy's results are read as dicts too."""
 

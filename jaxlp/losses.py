@@ -12,20 +12,17 @@ from __future__ import annotations
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxlp._batch.batch import solve_batch
-from jaxlp._inputs import as_array, is_traced, with_own_constants
-from jaxlp._losses import DEFAULT_SMOOTHING, Library, Scorer
-from jaxlp._problem import LP, require_lp
-from jaxlp._solution import Solution
-from jaxlp._solve.solve import solve
-from jaxlp._sparse import Sparse, product
+from jaxlp._inputs import with_own_constants
+from jaxlp._learning import losses
+from jaxlp._learning.in_jax import library_for
+from jaxlp._learning.losses import DEFAULT_SMOOTHING, Scorer
+from jaxlp._problem import LP
 
-__all__ = ["fenchel_young", "regret", "spo_plus"]
+__all__ = ["fenchel_young", "normalised_regret", "perturbation_gradient", "regret", "spo_plus"]
 
 
 @with_own_constants
@@ -36,8 +33,23 @@ def regret(
 
     Its exact gradient in `c_pred` is zero. With `smoothing=μ` it is a loss to train on: the regret
     of the smoothed decision.
+
+    Args:
+        c_pred: the predicted costs.
+        lp: the problem, whose `c` is the true cost.
+        x_true: its optimum, or its `Solution`, which saves a solve.
+        failed: the value of an instance that cannot be solved.
+        **solve_options: as for `solve`.
+
+    Returns:
+        The loss of each instance.
+
+    Example:
+        >>> lp = jaxlp.LP([1, 2], A_eq=[[1, 1]], b_eq=[1])
+        >>> print(jaxlp.losses.regret([3, 1], lp))
+        1.0
     """
-    return _scorer(lp, x_true, failed, solve_options).regret(c_pred)
+    return Scorer.of(library_for(lp), lp, x_true, failed, solve_options).regret(c_pred)
 
 
 @with_own_constants
@@ -47,8 +59,23 @@ def spo_plus(
     """Elmachtoub and Grigas's SPO+, a convex upper bound on the regret.
 
     When minimising it is (2ĉ − c)ᵀ(x*(c) − x*(2ĉ − c)), with gradient 2·(x*(c) − x*(2ĉ − c)).
+
+    Args:
+        c_pred: the predicted costs.
+        lp: the problem, whose `c` is the true cost.
+        x_true: its optimum, or its `Solution`, which saves a solve.
+        failed: the value of an instance that cannot be solved.
+        **solve_options: as for `solve`.
+
+    Returns:
+        The loss of each instance.
+
+    Example:
+        >>> lp = jaxlp.LP([1, 2], A_eq=[[1, 1]], b_eq=[1])
+        >>> print(jaxlp.losses.spo_plus([3, 1], lp))
+        5.0
     """
-    return _scorer(lp, x_true, failed, solve_options).spo_plus(c_pred)
+    return Scorer.of(library_for(lp), lp, x_true, failed, solve_options).spo_plus(c_pred)
 
 
 @with_own_constants
@@ -75,43 +102,93 @@ def fenchel_young(
         key: a random key. With it, x̃ is the mean solution under noise on ĉ.
         sigma, num_samples: the scale of that noise, and the number of draws.
         noise: its distribution, from `optax.perturbations`; `Normal()` by default.
+        c_pred: the predicted costs.
+        lp: the problem, whose `c` is the true cost.
+        x_true: the decision to imitate; by default, the optimum of `lp`.
+        failed: the value of an instance that cannot be solved.
+        **solve_options: as for `solve`.
+
+    Returns:
+        The loss of each instance.
+
+    Example:
+        >>> lp = jaxlp.LP([1, 2], A_eq=[[1, 1]], b_eq=[1])
+        >>> gradient = jax.grad(jaxlp.losses.fenchel_young)(np.ones(2), lp, x_true=[1, 0])
+        >>> print(gradient.round(6))
+        [ 0.5 -0.5]
     """
     if key is not None and smoothing is not None:
         raise ValueError("both key and smoothing were given; expected one way of softening")
-    scorer = _scorer(lp, x_true, failed, solve_options)
+    scorer = Scorer.of(library_for(lp), lp, x_true, failed, solve_options, is_optimum=False)
     if key is None:
         return scorer.barrier_fenchel_young(
             c_pred, DEFAULT_SMOOTHING if smoothing is None else smoothing
         )
     sample = (optax.perturbations.Normal() if noise is None else noise).sample
     return scorer.perturbed_fenchel_young(
-        c_pred, num_samples, lambda like, shape: sigma * sample(key, shape, jnp.result_type(like))
+        c_pred, lambda like, shape: sample(key, shape, jnp.result_type(like)), sigma, num_samples
     )
 
 
-def _solve(lp: LP, c: Any, **options: Any) -> Solution:
-    lp = lp.replace(c=c)
-    return solve_batch(lp, **options) if lp.batch_shape else solve(lp, **options)
+@with_own_constants
+def perturbation_gradient(
+    c_pred: Any, lp: LP, *, step: Any = 0.3, failed: Any = None, **solve_options: Any
+) -> Array:
+    """Gupta and Huang's loss, by central differences: an estimate of the decision's true cost.
+
+    With V the optimal value as a function of the costs, it is (V(ĉ + h·c) − V(ĉ − h·c))/(2h) when
+    minimising. ĉ and c are each first divided by the mean size of their entries. It takes two
+    solves and no true solution. It is not convex, so it does best from a fitted model.
+
+    Args:
+        step: h. A smaller one is less biased, and leaves more gradients at zero.
+        c_pred: the predicted costs.
+        lp: the problem, whose `c` is the true cost.
+        failed: the value of an instance that cannot be solved.
+        **solve_options: as for `solve`.
+
+    Returns:
+        The loss of each instance.
+
+    Example:
+        >>> lp = jaxlp.LP([1, 2], A_eq=[[1, 1]], b_eq=[1])
+        >>> print(f"{jaxlp.losses.perturbation_gradient([3, 1], lp):.3f}")
+        1.333
+    """
+    return losses.perturbation_gradient(library_for(lp), lp, c_pred, step, failed, solve_options)
 
 
-def _product(A: Any, x: Array) -> Array:
-    """Keeps a failed instance's NaN out of the gradient."""
-    A = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), A)
-    if not isinstance(A, Sparse):
-        return jnp.einsum("...ij,...j->...i", A, x, precision="highest")
-    one = jnp.vectorize(
-        lambda values, x: product(Sparse(values, A.pattern), x), signature="(k),(n)->(m)"
-    )
-    return one(A.values, x)
+@with_own_constants
+def normalised_regret(
+    c_pred: Any,
+    lp: LP,
+    *,
+    x_true: Any = None,
+    x_pred: Any = None,
+    failed: Any = None,
+    **solve_options: Any,
+) -> Array:
+    """Σ regret / Σ |optimum| over the whole batch, which is the one number that papers report.
 
+    A failed instance makes it NaN or +inf. With `failed`, such an instance is charged that regret,
+    and its optimum is not counted.
 
-def _scorer(lp: LP, x_true: Any, failed: Any, options: dict[str, Any]) -> Scorer:
-    require_lp(lp)
-    library = Library(
-        jnp,
-        lambda name, value: as_array(name, value, lp.c.dtype),
-        lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a,
-        _solve,
-        _product,
-    )
-    return Scorer.of(library, lp, x_true, failed, options)
+    Args:
+        x_pred: decisions made elsewhere, such as integer ones; `c_pred` is then not used, and may
+            be None. Give `x_true` of the same kind. An infeasible decision counts as failed.
+        c_pred: the predicted costs.
+        lp: the problem, whose `c` is the true cost.
+        x_true: its optimum, or its `Solution`, which saves a solve.
+        failed: the regret of an instance that cannot be solved.
+        **solve_options: as for `solve`.
+
+    Returns:
+        One number.
+
+    Example:
+        >>> lp = jaxlp.LP([1, 2], A_eq=[[1, 1]], b_eq=[1])
+        >>> print(jaxlp.losses.normalised_regret([[3, 1], [1, 3]], lp))
+        0.5
+    """
+    scorer = Scorer.of(library_for(lp), lp, x_true, failed, solve_options)
+    return scorer.normalised_regret(c_pred, x_pred)

@@ -25,6 +25,18 @@ def convergence(histories: History | Mapping[str, History], *, ax: Any = None) -
 
     One history shows its gap and both residuals. A mapping from labels to histories shows their
     sum for each. Values below rounding error, exact zeros too, are drawn at that level.
+
+    Args:
+        histories: the result of `trace`, or a mapping from labels to several.
+        ax: the axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> lp = jaxlp.LP([1, 2], A_eq=[[1, 1]], b_eq=[1])
+        >>> print(jaxlp.plot.convergence(jaxlp.trace(lp)).get_xlabel())
+        iteration
     """
     if isinstance(histories, History):
         curves = dict(
@@ -59,6 +71,19 @@ def phase_portrait(
 
     `paths` come from `flow` or `trace`, singly, in a list or batched by `vmap`. A circle marks each
     start, a star its end, and a cross a stop at a singular M.
+
+    Args:
+        lp: a problem in two variables.
+        paths: one trajectory, or several.
+        ax: the axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> lp = jaxlp.LP([1, 2], A_eq=[[1, 1]], b_eq=[1])
+        >>> print(jaxlp.plot.phase_portrait(lp, jaxlp.trace(lp)).get_xlabel())
+        $x_1$
     """
     if np.shape(lp.c) != (2,):
         raise ValueError(f"lp.c has shape {np.shape(lp.c)}; a phase portrait needs two variables")

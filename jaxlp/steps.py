@@ -92,12 +92,33 @@ def _within(name: str, value: Any, limit: float = np.inf) -> Any:
 
 
 def adaptive() -> StepRule:
-    """The default: nearly to the boundary, the nearer the more the gap would fall; at most 1."""
+    """The default: nearly to the boundary, the nearer the more the gap would fall; at most 1.
+
+    Returns:
+        A `StepRule`, for either method.
+
+    Example:
+        >>> info = jaxlp.StepInfo(0, 2.0, 0.5, 0.0, 0.0, 1.0, -0.25, -1.0, 0.0)  # α* = 2, τ* = 0.5
+        >>> print(np.array(jaxlp.steps.adaptive()(info)))
+        [1.    0.495]
+    """
     return _Rule(_adaptive)
 
 
 def fixed(alpha: ArrayLike, tau: ArrayLike) -> StepRule:
-    """Constant steps. Below 2 they converge locally and linearly (Theorem 2.1)."""
+    """Constant steps. Below 2 they converge locally and linearly (Theorem 2.1).
+
+    Args:
+        alpha, tau: the dual and the primal step.
+
+    Returns:
+        A `StepRule`, for either method.
+
+    Example:
+        >>> info = jaxlp.StepInfo(0, 2.0, 0.5, 0.0, 0.0, 1.0, -0.25, -1.0, 0.0)  # α* = 2, τ* = 0.5
+        >>> print(np.array(jaxlp.steps.fixed(0.5, 0.25)(info)))
+        [0.5  0.25]
+    """
     return _Rule(_fixed, (_within("alpha", alpha), _within("tau", tau)))
 
 
@@ -106,6 +127,17 @@ def vanishing(schedule: Callable[[Array], ArrayLike]) -> StepRule:
 
     Any optax schedule will do. ρₖ is clipped to [1e-12, 0.99], so that the iterate moves and stays
     interior.
+
+    Args:
+        schedule: a function from the iteration's number k to ρₖ.
+
+    Returns:
+        A `StepRule`, for either method.
+
+    Example:
+        >>> info = jaxlp.StepInfo(0, 2.0, 0.5, 0.0, 0.0, 1.0, -0.25, -1.0, 0.0)  # α* = 2, τ* = 0.5
+        >>> print(np.array(jaxlp.steps.vanishing(lambda k: 0.5 ** (k + 1))(info)))
+        [1.   0.25]
     """
     if not callable(schedule):
         raise ValueError(f"schedule is {schedule!r}; expected a function of the iteration number")
@@ -113,17 +145,54 @@ def vanishing(schedule: Callable[[Array], ArrayLike]) -> StepRule:
 
 
 def gap_capped(kappa: ArrayLike = 1.0, delta: ArrayLike = 0.9) -> StepRule:
-    """Rule (3.3): 1 − ρ of the way to the boundary, with ρ = min(κΦ, 1 − δ). Quadratic."""
+    """Rule (3.3): 1 − ρ of the way to the boundary, with ρ = min(κΦ, 1 − δ). Quadratic.
+
+    Args:
+        kappa: κ, which should be near 1 over the first gap.
+        delta: δ, the least share of the way that a step goes.
+
+    Returns:
+        A `StepRule`, for either method.
+
+    Example:
+        >>> info = jaxlp.StepInfo(0, 2.0, 0.5, 0.0, 0.0, 1.0, -0.25, -1.0, 0.0)  # α* = 2, τ* = 0.5
+        >>> print(np.array(jaxlp.steps.gap_capped()(info)))
+        [1.8  0.45]
+    """
     return _Rule(_gap_capped, (_within("kappa", kappa), _within("delta", delta, 1)))
 
 
 def gap_ratio(kappa: ArrayLike = 1.0) -> StepRule:
-    """Rule (3.4): 1 − ρ of the way to the boundary, with ρ = κΦ/(1 + κΦ). Quadratic."""
+    """Rule (3.4): 1 − ρ of the way to the boundary, with ρ = κΦ/(1 + κΦ). Quadratic.
+
+    Args:
+        kappa: κ, which should be near 1 over the first gap.
+
+    Returns:
+        A `StepRule`, for either method.
+
+    Example:
+        >>> info = jaxlp.StepInfo(0, 2.0, 0.5, 0.0, 0.0, 1.0, -0.25, -1.0, 0.0)  # α* = 2, τ* = 0.5
+        >>> print(np.array(jaxlp.steps.gap_ratio()(info)))
+        [1.   0.25]
+    """
     return _Rule(_gap_ratio, (_within("kappa", kappa),))
 
 
 def steepest_descent(omega: ArrayLike = 0.9) -> StepRule:
-    """Rules (4.1)–(4.4): the steps within ω of the boundary that minimise gap plus residuals."""
+    """Rules (4.1)–(4.4): the steps within ω of the boundary that minimise gap plus residuals.
+
+    Args:
+        omega: ω, the largest share of the way to the boundary.
+
+    Returns:
+        A `StepRule`, for either method.
+
+    Example:
+        >>> info = jaxlp.StepInfo(0, 2.0, 0.5, 0.0, 0.0, 1.0, -0.25, -1.0, 0.0)  # α* = 2, τ* = 0.5
+        >>> print(np.array(jaxlp.steps.steepest_descent(0.9)(info)))
+        [1.8  0.45]
+    """
     return _Rule(_steepest_descent, (_within("omega", omega, 1),))
 
 

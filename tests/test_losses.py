@@ -45,6 +45,7 @@ def test_gumbel_perturbation_gives_the_softmax():
     np.testing.assert_allclose(gradient(-PREDICTED), jax.nn.softmax(-PREDICTED) - BEST, atol=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:x_true breaks")
 @pytest.mark.parametrize("loss", [losses.regret, losses.spo_plus, losses.fenchel_young])
 def test_a_failed_instance_does_not_score_well(loss):
     def value(c, b, **options):  # x₀ can grow for ever, and b < 0 leaves no point

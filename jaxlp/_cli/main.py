@@ -21,6 +21,7 @@ from jaxlp import __version__, plot, steps
 from jaxlp._batch.batch import checked_settings
 from jaxlp._batch.explain import explain_job
 from jaxlp._cli.demo import run_demo
+from jaxlp._cli.sensitivity import for_json, report_lines, sensitivity_report
 from jaxlp._core.methods import barrier_newton, predictor_corrector
 from jaxlp._extras import import_extra
 from jaxlp._files.model import Model
@@ -115,6 +116,7 @@ def _parser() -> _Parser:
     add("--max-iters", type=_at_least_zero(int), help="iteration limit (default 300)")
     add("--memory-limit", type=_at_least_zero(float), metavar="GIB", help="default 4")
     add("--relax-integers", action="store_true", help="solve an integer model's LP relaxation")
+    add("--ranging", action="store_true", help="print the sensitivity report of an optimal basis")
     add("--no-cache", action="store_true", help="neither read nor keep compiled programs")
     add("--explain", action="store_true", help="first say how it will be solved, to standard error")
     add("--log", action="store_true", help="print each iteration, to standard error")
@@ -158,6 +160,7 @@ def _solve_file(file: str, args: argparse.Namespace, histories: dict[str, Histor
         "max_iters": args.max_iters,
         "verbose": args.log,
         "memory_limit": args.memory_limit and args.memory_limit * 2**30,
+        "vertex": args.ranging,
     }
     try:
         with warnings.catch_warnings(record=True) as caught:
@@ -175,7 +178,7 @@ def _solve_file(file: str, args: argparse.Namespace, histories: dict[str, Histor
                 histories[file] = trace(model.lp, **options)
             solution = histories[file].solution if args.plot else solve(model.lp, **options)
         status, objective = Status(int(solution.status)), float(solution.fun)
-        report = {
+        report: dict[str, Any] = {
             "file": file,
             "status": status.name,
             "objective": objective if math.isfinite(objective) else None,
@@ -187,6 +190,12 @@ def _solve_file(file: str, args: argparse.Namespace, histories: dict[str, Histor
             f"{file}: {status.name}  objective {objective:.12g}  "
             f"iterations {report['iterations']}  time {report['seconds']:.2f} s"
         )
+        if args.ranging and solution.basis is not None and solution.basis[0] >= 0:
+            sensitivity = sensitivity_report(model, solution, options["memory_limit"])
+            report["ranging"] = for_json(sensitivity)
+            line = "\n".join([line, *report_lines(sensitivity)])
+        elif args.ranging:
+            print(f"jaxlp: {file} has no optimal basis, and so no ranges", file=sys.stderr)
         print(json.dumps(report) if args.json else line, flush=True)
         if args.solution:
             args.solution.write_text(json.dumps(report | _named(model, solution), indent=1) + "\n")

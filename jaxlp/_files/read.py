@@ -33,12 +33,34 @@ def read(path: str | os.PathLike[str], *, relax_integers: bool = False) -> LP:
     Raises:
         ReadError: if the file is malformed or is not an LP. The message names the cause.
         OSError: if it cannot be opened.
+
+    Returns:
+        The `LP`.
+
+    Example:
+        >>> lp = jaxlp.LP([1, 2], A_eq=[[1, 1]], b_eq=[1])
+        >>> jaxlp.write(lp, "small.mps")
+        >>> print(jaxlp.read("small.mps").c)
+        [1. 2.]
     """
     return _read(path, relax_integers).lp
 
 
 def read_model(path: str | os.PathLike[str], *, relax_integers: bool = False) -> Model:
-    """`read`, keeping the names of the rows and columns."""
+    """`read`, keeping the names of the rows and columns.
+
+    Args:
+        path, relax_integers: as for `read`.
+
+    Returns:
+        The `Model`, which holds the `LP` and those names.
+
+    Example:
+        >>> lp = jaxlp.LP([1, 2], A_eq=[[1, 1]], b_eq=[1])
+        >>> jaxlp.write(lp, "small.mps")
+        >>> print(*jaxlp.read_model("small.mps").column_names)
+        x0 x1
+    """
     return _read(path, relax_integers)
 
 

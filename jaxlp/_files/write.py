@@ -36,6 +36,17 @@ def write(lp: LP, path: str | os.PathLike[str]) -> None:
 
     The columns are named x0, x1, …, and the rows eq0, … and ub0, …. A path that ends in .gz, .bz2
     or .xz is compressed. For one instance of a batch, pass `lp[index]`.
+
+    Args:
+        lp: one problem, with concrete arrays.
+        path: the file to write.
+
+    Returns:
+        Nothing.
+
+    Example:
+        >>> lp = jaxlp.LP([1, 2], A_eq=[[1, 1]], b_eq=[1])
+        >>> jaxlp.write(lp, "small.mps.gz")
     """
     require_lp(lp)
     if is_traced(lp):

@@ -92,7 +92,8 @@ def canonical(
             data, chain, inverse = copy.get_problem_data(_Canonicaliser())
     except cp.error.SolverError:
         raise ValueError(
-            "problem is not a linear program: it needs a cone other than ≥ and ="
+            "problem is not a linear program: it needs a cone other than ≥ and =. If that is for a "
+            "quadratic term that smooths the solution, drop the term and pass smoothing=μ instead"
         ) from None
     form = data[cp.settings.PARAM_PROB]
     n, width = form.x.size, form.total_param_size + 1

@@ -10,13 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import sparse as jax_sparse
 
-from jaxlp._batch.batch import solve_batch
 from jaxlp._inputs import as_array, common_float, is_traced, on_host, reject_nan, with_own_constants
+from jaxlp._learning import layers
+from jaxlp._learning.in_jax import library_for, normal_noise, solve_one_or_batch
 from jaxlp._problem import LP
-from jaxlp._solution import Solution
-from jaxlp._solve.options import Options
-from jaxlp._solve.solve import solve
-from jaxlp.cvxpy._model import Model
+from jaxlp.cvxpy._model import InTermsOf, Model
 from jaxlp.cvxpy._program import Library
 from jaxlp.cvxpy._result import LayerResult
 
@@ -31,15 +29,6 @@ def _applied(linear: Any, vector: Any) -> Any:
     if np.array_equal(linear.row, np.arange(rows)):
         return terms
     return jnp.zeros((*batch, rows), vector.dtype).at[..., linear.row].add(terms)
-
-
-def _solve(arguments: dict[str, Any], options: dict[str, Any]) -> Solution:
-    lp = LP(**arguments)
-    return (
-        solve_batch(lp, **options)
-        if lp.batch_shape or options.keys() - Options._fields
-        else solve(lp, **options)
-    )
 
 
 class Layer:
@@ -68,7 +57,7 @@ class Layer:
             product=_applied,
             constant=np.asarray,
             on_host=lambda a: None if is_traced(a) else on_host(a),
-            solve=_solve,
+            solve=lambda arguments, options: solve_one_or_batch(LP(**arguments), **options),
         )
 
     @with_own_constants
@@ -85,6 +74,40 @@ class Layer:
         costs, arguments = self._model.prediction(parameter, predicted, arrays, library)
         return costs, LP(**arguments)
 
+    @with_own_constants
+    def perturbed(
+        self,
+        parameter: Any,
+        *values: Any,
+        key: Any,
+        sigma: Any = 1.0,
+        num_samples: int = 10,
+        failed: Any = None,
+        **solve_options: Any,
+    ) -> tuple[Any, ...]:
+        """The variables by `jaxlp.layers.perturbed`, with noise on an objective's `parameter`."""
+        lp, (_, vector, costs_of, variables_of) = self._in_terms_of(parameter, values)
+        noise, options = normal_noise(key), solve_options
+        return variables_of(
+            layers.perturbed(
+                library_for(lp), lp, vector, noise, sigma, num_samples, failed, options, costs_of
+            )
+        )
+
+    @with_own_constants
+    def blackbox(
+        self, parameter: Any, *values: Any, step: Any, failed: Any = None, **solve_options: Any
+    ) -> tuple[Any, ...]:
+        """The variables by `jaxlp.layers.blackbox`, with a gradient in the costs' `parameter`."""
+        lp, model = self._in_terms_of(parameter, values)
+        return model.variables_of(
+            layers.blackbox(library_for(lp), lp, lp.c, step, failed, solve_options)
+        )
+
+    def _in_terms_of(self, parameter: Any, values: Sequence[Any]) -> tuple[LP, InTermsOf]:
+        model = self._model.in_terms_of(parameter, *self._as_arrays(values))
+        return LP(**model.arguments), model
+
 
 def layer(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> Layer:
     """The function `(*values, **solve_options) -> LayerResult`, for `jit`, `vmap` and `grad`.
@@ -97,5 +120,14 @@ def layer(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> 
 
     Raises:
         ValueError: if the problem is not an LP, is not DPP, or has integers.
+
+    Returns:
+        That function. It also has the methods `prediction`, `perturbed` and `blackbox`.
+
+    Example:
+        >>> x, price = cp.Variable(2, nonneg=True), cp.Parameter(2)
+        >>> problem = cp.Problem(cp.Minimize(price @ x), [cp.sum(x) == 1])
+        >>> print(*jaxlp.cvxpy.layer(problem, [price], [x])([1, 2]))
+        [1. 0.]
     """
     return Layer(Model(problem, parameters, variables))

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import functools
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
+from jaxlp._lanes.linear import replaced
 from jaxlp.cvxpy._attributes import breaches
-from jaxlp.cvxpy._program import Library, Program, batch_of
+from jaxlp.cvxpy._program import Library, Program, batch_of, flattened
 from jaxlp.cvxpy._result import LayerResult
 
 # When smoothing, a term's weight of zero is raised to this share of μ.
@@ -45,7 +46,11 @@ def _check(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) ->
     ]:
         raise ValueError(f"parameters lacks {', '.join(lacking)}; expected all of the problem's")
     if problem.is_mixed_integer():
-        raise ValueError("problem has integer or boolean variables, and is not a linear program")
+        raise ValueError(
+            "problem has integer or boolean variables, and is not a linear program. Train on its "
+            "relaxation, with bounds such as 0 <= x <= 1 in their place, and judge the integer "
+            "decisions by losses.normalised_regret(None, lp, x_true=..., x_pred=...)"
+        )
     if any(leaf.is_complex() for leaf in (*problem.variables(), *parameters)):
         raise ValueError("problem has complex leaves, and is not a linear program")
     if not problem.is_dcp():
@@ -93,6 +98,15 @@ class _Objective:
         return library.solve(
             arguments, {k: v for k, v in options.items() if k not in _SMOOTHING_OPTIONS}
         )
+
+
+class InTermsOf(NamedTuple):
+    """The LP as a function of one parameter of its objective."""
+
+    arguments: dict[str, Any]  # of `LP`
+    vector: Any  # the parameter's value, flattened
+    costs_of: Callable[[Any], Any]  # such vectors
+    variables_of: Callable[[Any], tuple[Any, ...]]  # the LP's x
 
 
 class Model:
@@ -187,18 +201,37 @@ class Model:
         variables = self._program.variable_values(found, library)[: self._count]
         return LayerResult(variables, fun, found.status, found.nit, found)
 
-    def prediction(
-        self, parameter: Any, predicted: Any, values: Sequence[Any], library: Library
-    ) -> tuple[Any, dict[str, Any]]:
-        """The predicted costs, and the arguments of the true `LP`."""
+    def _cost_index(self, parameter: Any) -> int:
         index = next((k for k, own in enumerate(self.parameters) if own is parameter), None)
         if index is None:
             raise ValueError(f"{parameter} is not one of the layer's parameters")
         if self._program.moved_by(index) - {"c", "offset"}:
             raise ValueError(
                 f"{parameter.name()} enters a constraint or the inside of a nonlinear term, and "
-                "the losses are for costs; train through the layer with smoothing instead"
+                "this is for costs; train through the layer with smoothing instead"
             )
+        return index
+
+    def in_terms_of(self, parameter: Any, values: Sequence[Any], library: Library) -> InTermsOf:
+        index, arguments = self._cost_index(parameter), self._arguments(values, library)
+        if any(self._program.is_dual[: self._count]):
+            raise ValueError("variables holds a dual; expected only the problem's own variables")
+
+        def costs_of(vectors: Any) -> Any:
+            value = vectors.reshape((*vectors.shape[:-1], *parameter.shape))
+            return self._program.array("c", replaced(values, [index], [value]), library)
+
+        def variables_of(x: Any) -> tuple[Any, ...]:
+            pairs = zip(self._program.variables[: self._count], self._program.readers, strict=False)
+            return tuple(library.product(r, x).reshape((*x.shape[:-1], *v.shape)) for v, r in pairs)
+
+        return InTermsOf(arguments, flattened(parameter, values[index]), costs_of, variables_of)
+
+    def prediction(
+        self, parameter: Any, predicted: Any, values: Sequence[Any], library: Library
+    ) -> tuple[Any, dict[str, Any]]:
+        """The predicted costs, and the arguments of the true `LP`."""
+        index = self._cost_index(parameter)
         arguments, guessed = (
             self._arguments(values, library),
             [*values[:index], predicted, *values[index + 1 :]],

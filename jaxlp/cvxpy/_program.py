@@ -70,9 +70,9 @@ class Program:
             scipy.sparse.csr_array((np.ones(len(in_b)), (form.rows[in_b], in_b)), shape)
             @ form.entries
         )
-        self._is_dual = [constraint_of(problem, v) is not None for v in self.variables]
+        self.is_dual = [constraint_of(problem, v) is not None for v in self.variables]
         priced = np.zeros(form.height, bool)
-        for matrix in itertools.compress(form.variables, self._is_dual):
+        for matrix in itertools.compress(form.variables, self.is_dual):
             priced[matrix.indices] = True
         kept, lower, upper = _with_bounds_taken_out(form, sides, priced)
         costs = -form.costs if self.maximize else form.costs
@@ -93,7 +93,7 @@ class Program:
         to_duals = scipy.sparse.diags_array(signs, shape=(form.height,) * 2).tocsr()[
             :, np.flatnonzero(kept)
         ]
-        pairs = zip(form.variables, self._is_dual, strict=True)
+        pairs = zip(form.variables, self.is_dual, strict=True)
         self.readers = [
             (matrix @ to_duals if dual else matrix).tocsr().tocoo() for matrix, dual in pairs
         ]
@@ -139,7 +139,7 @@ class Program:
                 source = xp.concatenate([solution.u_eq, solution.u_ub], -1)
             return library.product(reader, source).reshape((*source.shape[:-1], *variable.shape))
 
-        return tuple(map(value, self.variables, self.readers, self._is_dual))
+        return tuple(map(value, self.variables, self.readers, self.is_dual))
 
 
 def batch_of(parameter: Any, value: Any) -> tuple[int, ...]:

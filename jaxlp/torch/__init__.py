@@ -4,8 +4,8 @@ from jaxlp._extras import import_extra as _import_extra
 
 _import_extra("torch", "torch")
 
-from jaxlp.torch import losses  # noqa: E402
+from jaxlp.torch import layers, losses  # noqa: E402
 from jaxlp.torch._layer import Layer  # noqa: E402
 from jaxlp.torch._solve import precompile, solve  # noqa: E402
 
-__all__ = ["Layer", "losses", "precompile", "solve"]
+__all__ = ["Layer", "layers", "losses", "precompile", "solve"]

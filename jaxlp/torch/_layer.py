@@ -12,7 +12,9 @@ import numpy as np
 import scipy.sparse
 import torch
 
+from jaxlp._learning import layers
 from jaxlp._problem import LP, lp_that_may_fail
+from jaxlp.torch._library import library_for, normal_noise, on_host
 from jaxlp.torch._solve import (
     check_options,
     register_for_torch_func,
@@ -20,13 +22,6 @@ from jaxlp.torch._solve import (
     solve,
     sparse_product,
 )
-
-
-def _on_host(tensor: torch.Tensor) -> Any:
-    try:
-        return tensor.numpy(force=True)
-    except RuntimeError:  # under torch.func it has no values of its own
-        return None
 
 
 def _product(linear: Any, vectors: torch.Tensor) -> torch.Tensor:
@@ -55,10 +50,17 @@ def _as_tensors(values: Sequence[Any]) -> tuple[list[torch.Tensor], Any, torch.d
         dtype=np.dtype(np.float64 if dtype == torch.float64 else np.float32),
         product=_product,
         constant=lambda a: torch.tensor(a, device=device),
-        on_host=_on_host,
+        on_host=on_host,
         solve=lambda arguments, options: solve(**arguments, **options),
     )
     return [_dense(value).to(device, working) for value in values], library, dtype
+
+
+def _without_tensors(arguments: dict[str, Any]) -> LP:
+    arrays = jax.tree.map(
+        lambda a: a.numpy(force=True).copy() if torch.is_tensor(a) else a, arguments
+    )
+    return lp_that_may_fail(arrays, unchecked=arrays)
 
 
 class Layer(torch.nn.Module):
@@ -98,7 +100,46 @@ class Layer(torch.nn.Module):
         """
         (predicted, *tensors), library, _ = _as_tensors([predicted, *values])
         costs, arguments = self._model.prediction(parameter, predicted, tensors, library)
-        true = jax.tree.map(
-            lambda a: a.numpy(force=True).copy() if torch.is_tensor(a) else a, arguments
+        return costs, _without_tensors(arguments)
+
+    @torch.compiler.disable
+    def perturbed(
+        self,
+        parameter: Any,
+        *values: Any,
+        generator: torch.Generator | None = None,
+        sigma: Any = 1.0,
+        num_samples: int = 10,
+        failed: Any = None,
+        **solve_options: Any,
+    ) -> tuple[torch.Tensor, ...]:
+        """The variables by `layers.perturbed`, with noise on an objective's `parameter`."""
+        (arguments, vector, costs_of, variables_of), dtype = self._in_terms_of(parameter, values)
+        lp, noise = _without_tensors(arguments), normal_noise(generator)
+        library, options = library_for(vector, lp), self._options | solve_options
+        x = layers.perturbed(
+            library, lp, vector, noise, sigma, num_samples, failed, options, costs_of
         )
-        return costs, lp_that_may_fail(true, unchecked=true)
+        return variables_of(x.to(dtype))
+
+    @torch.compiler.disable
+    def blackbox(
+        self, parameter: Any, *values: Any, step: Any, failed: Any = None, **solve_options: Any
+    ) -> tuple[torch.Tensor, ...]:
+        """The variables by `layers.blackbox`, for a gradient in an objective's `parameter`."""
+        (arguments, vector, costs_of, variables_of), dtype = self._in_terms_of(parameter, values)
+        lp, options = _without_tensors(arguments), self._options | solve_options
+        x = layers.blackbox(library_for(vector, lp), lp, costs_of(vector), step, failed, options)
+        return variables_of(x.to(dtype))
+
+    def _in_terms_of(self, parameter: Any, values: Sequence[Any]) -> tuple[Any, torch.dtype]:
+        """Here only the costs carry gradients, so one that is wanted elsewhere is refused."""
+        tensors, library, dtype = _as_tensors(values)
+        model = self._model.in_terms_of(parameter, tensors, library)
+        others = jax.tree.leaves(model.arguments | {"c": None, "offset": None})
+        if any(torch.is_tensor(a) and a.requires_grad for a in others):
+            raise ValueError(
+                "a parameter of the constraints requires a gradient, and this layer gives one only "
+                "in the objective's; detach it, or call the layer itself with smoothing"
+            )
+        return model, dtype

@@ -40,7 +40,7 @@ def _with_static_pattern(value: Any) -> Any:
     return Sparse(entries.values(), Pattern(*entries.indices().tolist(), tuple(entries.shape)))  # type: ignore[call-arg]
 
 
-def _own_copy(leaf: Any) -> Any:
+def own_copy(leaf: Any) -> Any:
     """The backward pass must see what the forward one did, though a buffer is reused in between."""
     if type(leaf) is np.ndarray:
         return leaf.copy()
@@ -92,6 +92,18 @@ def solve(c: Any, **arguments: Any) -> Solution:
     Any array may be a tensor, and may have leading batch axes. `x`, `fun`, `u_eq`, `u_ub` and `v`
     have gradients in each of them. A NaN in a tensor gives its instance the status INVALID_INPUT.
     The results have the tensors' dtype and device; on the way, they pass through the host.
+
+    Args:
+        c: the costs, or an `LP`.
+        **arguments: the other arrays of the problem, and the options.
+
+    Returns:
+        A `Solution` of tensors.
+
+    Example:
+        >>> costs = torch.tensor([3.0, 1.0], dtype=torch.float64)
+        >>> jaxlp.torch.solve(costs, A_eq=[[1, 1]], b_eq=[1]).x.tolist()
+        [0.0, 1.0]
     """
     first = c._data._asdict() | {"maximize": c.maximize} if isinstance(c, LP) else {"c": c}
     given = {name: _with_static_pattern(value) for name, value in (first | arguments).items()}
@@ -106,7 +118,7 @@ def solve(c: Any, **arguments: Any) -> Solution:
     dtype, device = result_type(
         [a for a in jax.tree.leaves(problem) if isinstance(a, torch.Tensor)]
     )
-    others = [None if k in places else _own_copy(leaf) for k, leaf in enumerate(leaves)]
+    others = [None if k in places else own_copy(leaf) for k, leaf in enumerate(leaves)]
 
     of_tensors = {
         name for name in problem if any(map(torch.is_tensor, jax.tree.leaves(problem[name])))
@@ -145,7 +157,19 @@ def solve(c: Any, **arguments: Any) -> Solution:
 
 
 def precompile(lp: LP, gradients: bool | str | Sequence[str] = False, **options: Any) -> None:
-    """`jaxlp.precompile` for calls from PyTorch. Give `lp`'s arrays the dtypes of the tensors."""
+    """`jaxlp.precompile` for calls from PyTorch. Give `lp`'s arrays the dtypes of the tensors.
+
+    Args:
+        lp, gradients, **options: as for `jaxlp.precompile`.
+
+    Returns:
+        Nothing.
+
+    Example:
+        >>> lp = jaxlp.LP([1, 2], A_eq=[[1, 1]], b_eq=[1])
+        >>> batch = lp.replace(c=[[1, 2], [4, 3]])
+        >>> jaxlp.torch.precompile(batch, careful=False, share_basis=False)
+    """
     with jax.enable_x64(True):  # as in every call from here
         precompile_for_jax(lp, gradients, **options)
 

@@ -1,0 +1,1 @@
+"""Decision-focused learning, in whichever array library the caller works in."""

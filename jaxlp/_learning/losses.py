@@ -1,0 +1,187 @@
+"""The losses, which score predicted costs by the decisions that they lead to."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxlp._learning.decisions import (
+    Library,
+    Noise,
+    check_positive,
+    check_sample_count,
+    decision,
+    finite_part,
+    over_variables,
+    sense,
+    with_batch_of,
+)
+from jaxlp._learning.feasibility import count_infeasible, is_infeasible
+from jaxlp._problem import LP, require_lp
+from jaxlp._solution import Solution, Status
+from jaxlp._warnings import warn
+
+DEFAULT_SMOOTHING = 0.1
+# A gap that the constraints close counts as this share of x, and one above the second as absent.
+_LEAST_GAP, _NO_GAP = 1e-7, 1e20
+
+
+def _unless_failed(library: Library, loss: Any, status: Any, failed: Any, known: Any = True) -> Any:
+    where, solved = library.xp.where, (status == Status.OPTIMAL.value) & known
+    if failed is not None:
+        return where(solved, loss, failed)
+    unbounded = (status == Status.UNBOUNDED.value) | (status == Status.NO_CENTRAL_POINT.value)
+    # No NaN is made for a healthy instance, since `jax_debug_nans` would raise on it.
+    return where(solved | (unbounded & known), where(unbounded & known, np.inf, loss), np.nan)
+
+
+def perturbation_gradient(
+    library: Library, lp: LP, c_pred: Any, step: Any, failed: Any, options: dict[str, Any]
+) -> Any:
+    """The optimal value's central difference at ĉ, along c. Its gradient is that of x."""
+    check_positive(library, "step", step)
+    xp = library.xp
+
+    def relative(costs: Any) -> Any:
+        size = abs(finite_part(library, costs)).mean(-1)[..., None]
+        size = xp.where(size > 0, size, 1)
+        return xp.where(
+            xp.isfinite(costs), finite_part(library, costs) / size, library.frozen(costs)
+        )
+
+    predicted = relative(with_batch_of(library, lp, over_variables(library, lp, "c_pred", c_pred)))
+    true = relative(library.array("c", lp.c))
+    costs = xp.stack([predicted + step * true, predicted - step * true])
+    found = decision(library, lp, library.frozen(costs), options)
+    ahead, behind = (finite_part(library, costs) * found.x).sum(-1)
+    loss = sense(lp) * (ahead - behind) / (2 * step)
+    return _unless_failed(library, loss, xp.amax(found.status, 0), failed)
+
+
+@dataclasses.dataclass(frozen=True)
+class Scorer:
+    """Scores predictions against one true problem, or a batch of them."""
+
+    library: Library
+    lp: LP
+    x_true: Any
+    known: Any  # there is a true solution
+    failed: Any
+    options: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        library: Library,
+        lp: LP,
+        x_true: Any,
+        failed: Any,
+        options: dict[str, Any],
+        is_optimum: bool = True,
+    ) -> Scorer:
+        """Unless it `is_optimum`, `x_true` is only a decision to imitate, and may be noisy."""
+        require_lp(lp)
+        if x_true is None:
+            exact = {
+                k: value for k, value in options.items() if k not in ("smoothing", "exact_forward")
+            }
+            x_true = library.solve(lp, library.array("c", lp.c), **exact)
+        if isinstance(x_true, Solution):
+            known = library.array("status", x_true.status) == Status.OPTIMAL.value
+            x_true = over_variables(library, lp, "x_true", x_true.x)
+            return cls(library, lp, x_true, known, failed, options)
+        x_true = over_variables(library, lp, "x_true", x_true)
+        if is_optimum and count_infeasible(lp._data, library.on_host(x_true)):
+            warn(
+                "x_true breaks the constraints of lp, so it is not the optimum that this loss "
+                "takes it for. Check the order of the variables and instances, or leave x_true out"
+            )
+        return cls(library, lp, x_true, True, failed, options)
+
+    def _excess(self, cost: Any, x: Any) -> Any:
+        """How much worse x is than the true solution."""
+        return sense(self.lp) * (finite_part(self.library, cost) * (x - self.x_true)).sum(-1)
+
+    def _unless_failed(self, loss: Any, status: Any) -> Any:
+        return _unless_failed(self.library, loss, status, self.failed, self.known)
+
+    def _decision(self, cost: Any, **options: Any) -> Solution:
+        return decision(self.library, self.lp, cost, self.options | options)
+
+    def _prediction(self, c_pred: Any) -> Any:
+        return over_variables(self.library, self.lp, "c_pred", c_pred)
+
+    def regret(self, c_pred: Any) -> Any:
+        decision = self._decision(self._prediction(c_pred))
+        return self._unless_failed(
+            self._excess(self.library.array("c", self.lp.c), decision.x), decision.status
+        )
+
+    def _given_decision(self, x_pred: Any) -> tuple[Any, Any]:
+        """x and a status. One that is infeasible could beat the optimum, so it fails."""
+        library, lp, xp = self.library, self.lp, self.library.xp
+        if isinstance(x_pred, Solution):
+            x = over_variables(library, lp, "x_pred", x_pred.x)
+            return x, library.array("status", x_pred.status)
+        x = over_variables(library, lp, "x_pred", x_pred)
+        if count_infeasible(lp._data, library.on_host(x)):
+            warn("x_pred breaks the constraints of lp, so those instances count as failed")
+        broken = is_infeasible(lp._data, x, library.product, lambda a: library.array("limit", a))
+        status = xp.where(broken | ~xp.isfinite(x).all(-1), Status.INFEASIBLE.value, 0)
+        return finite_part(library, x), status
+
+    def normalised_regret(self, c_pred: Any, x_pred: Any) -> Any:
+        library, xp, true = self.library, self.library.xp, self.library.array("c", self.lp.c)
+        if x_pred is None:
+            found = self._decision(self._prediction(c_pred))
+            x, status = found.x, found.status
+        else:
+            x, status = self._given_decision(x_pred)
+        regret = self._unless_failed(self._excess(true, x), status)
+        optimum = (true * self.x_true).sum(-1) + library.array("offset", self.lp.offset)
+        counted = (status == Status.OPTIMAL.value) & self.known
+        total, size = regret.sum(), xp.where(counted, abs(optimum), 0).sum()
+        # No regret is none, though every optimum be zero.
+        return total / xp.where((size == 0) & (total == 0), 1, size)
+
+    def spo_plus(self, c_pred: Any) -> Any:
+        cost = 2 * self._prediction(c_pred) - self.library.array("c", self.lp.c)
+        decision = self._decision(self.library.frozen(cost))
+        return self._unless_failed(-self._excess(cost, decision.x), decision.status)
+
+    def barrier_fenchel_young(self, c_pred: Any, mu: Any) -> Any:
+        """By the envelope theorem, the minimiser's own derivative in ĉ drops out."""
+        c_pred = self._prediction(c_pred)
+        soft = self._decision(self.library.frozen(c_pred), smoothing=mu)
+        return self._unless_failed(
+            mu * self._log_gaps(soft.x) - self._excess(c_pred, soft.x), soft.status
+        )
+
+    def perturbed_fenchel_young(self, c_pred: Any, noise: Noise, sigma: Any, count: int) -> Any:
+        """The solutions are the samples' exact gradients, so no score function is needed."""
+        check_sample_count(count)
+        c_pred, xp = with_batch_of(self.library, self.lp, self._prediction(c_pred)), self.library.xp
+        costs = c_pred + sigma * noise(c_pred, (count, *c_pred.shape))
+        draws = self._decision(self.library.frozen(costs))
+        return self._unless_failed(-self._excess(costs, draws.x).mean(0), xp.amax(draws.status, 0))
+
+    def _log_gaps(self, x: Any) -> Any:
+        """The barrier's Σ log(gap)."""
+        (xp, array, frozen, _, product, *_), data = self.library, self.lp._data
+        x = array("x", x)
+        sides = [(x, data.lower, data.upper)]
+        if data.A_ub is not None:
+            sides.append(
+                (product(data.A_ub, x), -np.inf if data.b_lb is None else data.b_lb, data.b_ub)
+            )
+        least = frozen(_LEAST_GAP * xp.amax(abs(x), -1)[..., None] + 1e-30)
+        gaps = (
+            gap
+            for a, low, high in sides
+            for gap in (a - array("bound", low), array("bound", high) - a)
+        )
+        return sum(
+            xp.log(xp.where(gap < _NO_GAP, xp.maximum(gap, least), 1)).sum(-1) for gap in gaps
+        )

@@ -1,0 +1,92 @@
+"""The library for PyTorch's tensors, which the losses and the layers work in."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+import torch
+
+from jaxlp._lanes.linear import replaced
+from jaxlp._learning.decisions import Library, Noise
+from jaxlp._problem import LP, require_lp
+from jaxlp._solution import Solution
+from jaxlp._sparse import Sparse
+from jaxlp.torch._solve import own_copy, result_type, solve, sparse_product
+
+
+def on_host(value: Any) -> np.ndarray | None:
+    try:
+        return value.numpy(force=True) if torch.is_tensor(value) else np.asarray(value)
+    except (RuntimeError, TypeError):  # under torch.func it has no values, and NumPy no bfloat16
+        return None
+
+
+def _solve(lp: LP, c: torch.Tensor, **options: Any) -> Solution:
+    # As tensors, the arrays may hold a NaN that fails its instance alone.
+    data = jax.tree.map(
+        lambda a: torch.tensor(np.asarray(a)) if np.isnan(a).any() else a, lp._data._replace(c=None)
+    )
+    return solve(**data._asdict() | {"c": c}, maximize=lp.maximize, **options)
+
+
+class _WithPullback(torch.autograd.Function):
+    """The tensors that the pullback reads are arguments, so that `torch.func` can see them."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(pullback: Any, x: torch.Tensor, cost: torch.Tensor, *saved: Any) -> torch.Tensor:
+        return x.clone()
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Any) -> None:
+        context.pullback = inputs[0]
+        context.save_for_backward(*inputs[3:])
+
+    @staticmethod
+    def backward(context: Any, cotangent: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        saved = context.saved_tensors
+        return None, cotangent, context.pullback(saved, cotangent), *[None] * len(saved)
+
+
+def _with_pullback(x: Any, cost: Any, pullback: Callable[[Any, Any], Any], saved: Any) -> Any:
+    leaves, tree = jax.tree.flatten(saved)
+    places = [k for k, leaf in enumerate(leaves) if torch.is_tensor(leaf)]
+    others = [None if k in places else own_copy(leaf) for k, leaf in enumerate(leaves)]
+
+    def of_tensors(tensors: Any, cotangent: torch.Tensor) -> torch.Tensor:
+        return pullback(jax.tree.unflatten(tree, replaced(others, places, tensors)), cotangent)
+
+    return _WithPullback.apply(of_tensors, x, cost, *(leaves[k] for k in places))
+
+
+def library_for(c_pred: Any, lp: LP) -> Library:
+    """Its arrays have the prediction's dtype and device."""
+    require_lp(lp)
+    dtype, device = result_type([c_pred] if isinstance(c_pred, torch.Tensor) else [])
+
+    def array(name: str, value: Any) -> torch.Tensor:
+        tensor = value if isinstance(value, torch.Tensor) else torch.from_numpy(np.array(value))
+        return tensor.to(device, dtype)
+
+    def product(A: Any, x: torch.Tensor) -> torch.Tensor:
+        if not isinstance(A, Sparse):
+            return (array("A_ub", A) @ x[..., None])[..., 0]
+        places = scipy.sparse.coo_array(
+            (np.ones(len(A.pattern)), (A.pattern.rows, A.pattern.cols)), A.pattern.shape
+        )
+        return sparse_product(places, x, array("A_ub", A.values))
+
+    return Library(torch, array, torch.detach, _solve, product, on_host, _with_pullback)
+
+
+def normal_noise(generator: torch.Generator | None) -> Noise:
+    draw = functools.partial(
+        torch.randn, generator=generator, device=generator and generator.device
+    )
+    return lambda like, shape: draw(shape).to(like)
