@@ -2,9 +2,12 @@
 
 import jax
 import numpy as np
-from problems import general
+import pytest
+from hard_problems import nearly_full_store
+from problems import general, rescaled
 
 import jaxlp
+from benchmarks import applied
 from benchmarks.oracles import as_rows, highs, proves_infeasible, proves_unbounded
 from jaxlp import LP, Status
 
@@ -37,7 +40,7 @@ def test_pivoted_phase_one():
     assert proves_unbounded(problem, found.certificate, found.x)
 
 
-def test_the_cone():
+def test_the_pivoted_cone():
     found = solved(problem := nearly_dependent(292), smoothing=0.1)
     ray, (A, *_) = found.certificate.x, as_rows(problem)
     assert found.status == Status.NO_CENTRAL_POINT and abs(ray).max() == 1
@@ -47,3 +50,32 @@ def test_the_cone():
 def test_the_pinned_start():
     found = solved(problem := general(369), smoothing=0.1)
     assert found.success and found.nit < 28 and found.fun >= highs(problem)[1] - 1e-9
+
+
+def test_resuming():
+    found = solved(rescaled(general(316), 316)[0], smoothing=0.1)
+    assert found.success and found.tier == jaxlp.Tier.CAREFUL and found.nit < 40
+
+
+def test_the_cone():
+    found = solved(rescaled(general(303), 303)[0], smoothing=0.1)
+    assert found.status == Status.NO_CENTRAL_POINT and found.nit < 45
+
+
+def test_short_steps():
+    *_, (_, case) = applied.cases(applied.matrix_game, 6, [applied.long_chain])
+    found = solved(case.problem)
+    assert applied.grade(case, found.status, found.fun) == "right"
+
+
+def test_big_m():
+    problem, fun = nearly_full_store(np.random.default_rng(1), hours=1000, kept=0.95)
+    found = solved(problem)
+    assert found.success and found.fun == pytest.approx(fun, rel=1e-6) and found.nit < 200
+
+
+def test_the_simplex_method_finishes_what_is_too_large_to_pivot():
+    problem, fun = nearly_full_store(np.random.default_rng(0), hours=1000, kept=0.95)
+    found = solved(problem)
+    assert found.success and found.fun == pytest.approx(fun, rel=1e-6)
+    assert found.vertex and found.nit > 200  # so the iteration alone had not got there

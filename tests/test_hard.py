@@ -141,10 +141,3 @@ def test_a_chain_cannot_hide_a_price(family):
     cases = [case for _, case in applied.cases(family, 70, [applied.long_chain])]
     grades = applied.jaxlp_grades(cases)
     assert "wrong" not in grades and grades.count("right") > 62
-
-
-def test_the_simplex_method_finishes_what_is_too_large_to_pivot():
-    problem, fun = hard_problems.nearly_full_store(np.random.default_rng(0), hours=1000, kept=0.95)
-    solution = jaxlp.solve(LP(**problem))
-    assert solution.success and solution.fun == pytest.approx(fun, rel=1e-6)
-    assert solution.vertex and solution.nit > 200  # so the iteration alone had not got there

@@ -42,6 +42,7 @@ class Choices(NamedTuple):
     is_compact: bool  # its solves are compiled once, in a loop
     pivoting: Pivoting
     finishes_by_simplex: bool  # what the careful tier leaves undecided, outside `jit`
+    restarts: bool  # the quick tier does, from Mehrotra's point, if its first step is short
 
 
 class SharedBasis(NamedTuple):

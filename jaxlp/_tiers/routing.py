@@ -96,6 +96,9 @@ def choices_for(plan: Plan, dtype: np.dtype, smoothed: bool) -> Choices:
         # After a long iteration the loop's copies cost little, and a sparse solve is much code.
         is_compact=not _suits_float32(plan),
         pivoting=_pivoting(plan),
+        # Other sparse models often have remote bounds, as metabolic ones do. A whole step runs out
+        # to those, and the run from there loses its accuracy.
+        restarts=_suits_float32(plan),
         finishes_by_simplex=not _pivoting(plan) and 0 < costs.tableau_bytes(plan) <= _SIMPLEX_BYTES,
     )
 
@@ -107,8 +110,8 @@ def quick_seconds(plan: Plan, machine: Machine) -> float:
     return 1e-9 * iterations * (vectors + plan.factor_nanoseconds(machine))
 
 
-def seconds_alone(plan: Plan, quick: Tiling, iterations: float) -> float:
-    """The quick tier's time for an instance, once a sample has shown how many iterations it takes.
+def seconds_alone(plan: Plan, quick: Tiling, iterations: float = 12) -> float:
+    """The quick tier's time for an instance that takes so many iterations.
 
     Over the benchmark's workloads this is within a factor of two of the measured time.
     """

@@ -61,7 +61,8 @@ class _Pilot(NamedTuple):
 class _Sharing:
     def __init__(self, kernel: SolveKernel, operands: Operands, batch: EagerBatch) -> None:
         self.kernel, self.operands, self.batch = kernel, operands, batch
-        self.alone_seconds = batch.first.tile.tiling.seconds  # for one instance, until sampled
+        # For one instance. A sample corrects it.
+        self.alone_seconds = routing.seconds_alone(kernel.plan, batch.first.tile.tiling)
 
     @functools.cached_property
     def sampler(self) -> Sampler:

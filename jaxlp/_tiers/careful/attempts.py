@@ -71,19 +71,21 @@ def _may_have_ray(found: Findings) -> Array:
     return _undecided(found) & found.feasible & ~found.has_no_ray
 
 
-# For a quick iterate that is near its goal, or the user's own start. It only saves iterations.
+# For a quick iterate that is near its goal, or the user's own start. It saves about half of the
+# iterations: `test_resuming`.
 _GIVEN = Attempt(_undecided, Stage.RESUMED.value, patience=2, quits_early=True)
 # For whatever is merely too ill-conditioned for the quick tier: `test_the_least_squares_start`.
 _FRESH = Attempt(_undecided, Stage.LEAST_SQUARES_START.value, patience=6, quits_early=True)
 # For a thin feasible set, whose duals are far larger than its costs, as in a leaky store that must
-# end full. `test_a_store_that_must_end_nearly_full`, in `test_hard.py`, has such problems.
+# end full: `test_big_m`.
 _BIG_M = Attempt(
     lambda found: _undecided(found) & found.crawled, Stage.BIG_M.value, patience=6, big_m=True
 )
 # For a problem whose feasibility is in doubt. UNBOUNDED needs its point too, and smoothing its
 # forced variables: `test_phase_one` and, for nearly dependent rows, `test_pivoted_phase_one`.
 _PHASE_ONE = Attempt(_lacks_point, Stage.PHASE_ONE.value, patience=12, seeks_point=True)
-# For a ray that does not stand out in the iterate, as a flat one seldom does: `test_the_cone`.
+# For a ray that does not stand out in the iterate, as a flat one seldom does: `test_the_cone`
+# and `test_the_pivoted_cone`.
 _RECESSION = Attempt(_may_have_ray, Stage.RECESSION_CONE.value, patience=12, seeks_ray=True)
 # For huge costs or limits that spoil the least-squares start, as when 1e12 forbids a pair:
 # `test_each_kind[forbidden_pairs]`, in `test_hard.py`.
@@ -96,8 +98,8 @@ _FROM_ORIGIN = Attempt(
     pivoted=True,
     damped=False,
 )
-# For long chains of rows, whose solution lies far from any start. `benchmarks.applied` has many,
-# and Netlib's klein1 needs it too.
+# For long chains of rows, whose solution lies far from any start. Netlib's klein1 needs it too:
+# `test_short_steps`.
 _LAST = Attempt(
     lambda found: ~found.passed,
     Stage.SHORT_STEPS.value,
@@ -162,7 +164,6 @@ def strategy_to_optimum(pivoting: Pivoting, finishes: bool) -> Strategy:
         given,
         fresh,
         big_m,
-        *_with_pivoted_too(pivoting, big_m),
         *auxiliary,
         from_origin,
         *_with_pivoted_too(pivoting, *auxiliary),
@@ -185,7 +186,7 @@ def strategy_to_centre(pivoting: Pivoting) -> Strategy:
         quits_early=False,
     )
     attempts = (
-        *(given, fresh, big_m, *_with_pivoted_too(pivoting, big_m), pinning, pinned, _RECESSION),
+        *(given, fresh, big_m, pinning, pinned, _RECESSION),
         *_with_pivoted_too(pivoting, pinning),
         from_origin,
         *_with_pivoted_too(pivoting, _RECESSION),

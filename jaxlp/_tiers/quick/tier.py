@@ -139,7 +139,7 @@ def _run(
 
     def is_cramped(state: State, step: Step) -> Array:
         is_short = jnp.minimum(step.alpha, step.tau) < _CRAMPED_STEP
-        return state.running & step.is_finite & (state.nit == 0) & is_short
+        return state.running & step.is_finite & (state.nit == 0) & is_short & task.choices.restarts
 
     def move(state: State, step: Step) -> Point:
         """A whole step meets the equations, and so shows their size. Mehrotra's shifts follow."""
@@ -180,9 +180,9 @@ def _run(
     record = write_point(task.record, nit, running, form, start, stage)
     first = State(start, residuals(start), nit, running & (nit < most), no_progress(start), record)
     parts = Parts(
-        weights, factor, method, steps.adaptive(), residuals, recording(test, form, stage), move
+        weights, factor, method, steps.adaptive(), residuals, recording(test, form, stage)
     )
-    last = iterate(parts, first)
+    last = iterate(parts._replace(move=move) if task.choices.restarts else parts, first)
     return _Ending(last, last.progress.merit <= _NEAR)
 
 
