@@ -1,13 +1,18 @@
+import doctest
+import importlib
 import inspect
 import re
 
+import cvxpy
+import jax
+import numpy as np
 import pytest
 from support import ROOT
 
 import jaxlp
 import jaxlp.cvxpy
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def snippets(page):
@@ -27,14 +32,16 @@ def test_snippets_print_what_their_comments_say(page, capsys, monkeypatch, x64_o
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for file, anchor in re.findall(r"\]\(([\w./-]+)#?([\w-]*)\)", page.read_text("utf-8")):
-            target = page.parent / file
+        for file, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
+            target = page.parent / file if file else page
             assert target.exists(), (page, file)
             if anchor:
                 assert f"# {anchor.replace('-', ' ')}\n" in target.read_text("utf-8").lower()
 
 
-@pytest.mark.parametrize("module", [jaxlp, jaxlp.steps, jaxlp.losses, jaxlp.plot, jaxlp.cvxpy])
+@pytest.mark.parametrize(
+    "module", [jaxlp, jaxlp.steps, jaxlp.layers, jaxlp.losses, jaxlp.plot, jaxlp.cvxpy]
+)
 def test_every_public_name_is_documented(module):
     reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     for name in module.__all__:
@@ -47,3 +54,35 @@ def test_every_public_name_is_documented(module):
             if key[0] != "_" and (inspect.isfunction(member) or isinstance(member, property))
         ]
         assert all(item.__doc__ for item in (value, *public)), name
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "",
+        ".steps",
+        ".layers",
+        ".losses",
+        ".plot",
+        ".cvxpy",
+        ".torch",
+        ".torch.layers",
+        ".torch.losses",
+    ],
+)
+def test_every_public_function_has_its_arguments_its_result_and_an_example(
+    name, tmp_path, monkeypatch
+):
+    names = {"jaxlp": jaxlp, "jax": jax, "np": np, "cp": cvxpy}
+    if "torch" in name:
+        names["torch"] = pytest.importorskip("torch", reason="PyTorch is not installed")
+    module = importlib.import_module(f"jaxlp{name}")
+    monkeypatch.chdir(tmp_path)
+    for key in module.__all__:
+        if inspect.isfunction(function := getattr(module, key)):
+            text = inspect.getdoc(function)
+            arguments = inspect.signature(function).parameters.keys() - {"unknown"}
+            assert arguments <= set(re.findall(r"\w+", text)) and "Returns:" in text, key
+            example = doctest.DocTestParser().get_doctest(text, names, key, None, 0)
+            failed, attempted = doctest.DocTestRunner(verbose=False).run(example)
+            assert attempted and not failed, key
