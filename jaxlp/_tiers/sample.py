@@ -37,7 +37,7 @@ def spaced(among: np.ndarray, count: int) -> np.ndarray:
 class Typical(NamedTuple):
     """The instance of the sample that is nearest the others."""
 
-    index: int  # in the batch
+    instance: int  # its index in the batch
     exchanges: float  # to expect of another
     is_known: bool  # its basis needs no crossover
 

@@ -122,7 +122,9 @@ class _Sharing:
     def sampled_seconds(self) -> float:
         """What the sample shows an instance to cost alone."""
         found, route = self.results_of(self.sampler.tried()).solution, self.batch.route
-        quick = routing.seconds_alone(self.kernel.plan, route.tiers[0].tiling, found.nit.mean())
+        quick = routing.seconds_alone(
+            self.kernel.plan, route.tiers[0].tiling, float(found.nit.mean())
+        )
         careful = next((tier.tiling.seconds for tier in route.tiers if tier.name == "careful"), 0)
         return float(quick + careful * (found.status < 0).mean())
 
@@ -231,8 +233,8 @@ class _Sharing:
         typical = typical_of(sample, self.results_of(sample), plan.rows)
         if not (always or self.is_worth_trying(typical, len(self.sampler.untried()))):
             return None
-        basis = self.basis_of(typical.index, typical.is_known)
-        shared = self.tableau_of(typical.index, basis, not typical.is_known)
+        basis = self.basis_of(typical.instance, typical.is_known)
+        shared = self.tableau_of(typical.instance, basis, not typical.is_known)
         return shared and (shared, typical)
 
     def run(self, always: bool) -> None:
@@ -249,7 +251,7 @@ class _Sharing:
         exchanges = _MARGIN * (typical.exchanges + 1)
         kept: SharedBasis | None = shared
         if not (typical.is_known and self.seconds_saved(exchanges, 0, len(rest))):
-            kept, rest = self.after_trials(shared, typical.index, rest, always)
+            kept, rest = self.after_trials(shared, typical.instance, rest, always)
         if kept is None:  # those whose walks failed fill up the same tiles
             left = np.setdiff1d(sampler.untried(), rest, assume_unique=True)
             batch.begin(np.concatenate([rest, left]), counted=len(rest))
