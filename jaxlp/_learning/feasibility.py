@@ -50,12 +50,12 @@ def _product_on_host(A: Any, x: np.ndarray) -> np.ndarray:
     return (matrix @ x.reshape(-1, n).T).T.reshape(*x.shape[:-1], m)
 
 
-def count_infeasible(data: Data, x: np.ndarray | None) -> int:
-    """0 if x or the constraints are traced."""
+def any_infeasible(data: Data, x: np.ndarray | None) -> bool:
+    """False if x or the constraints are traced."""
     data = data._replace(c=None, offset=None)
     if x is None or not x.size or not all(map(is_readable, jax.tree.leaves(data))):
-        return 0
+        return False
     with np.errstate(invalid="ignore"):
-        return int(
-            np.sum(is_infeasible(jax.tree.map(on_host, data), x, _product_on_host, np.asarray))
+        return bool(
+            np.any(is_infeasible(jax.tree.map(on_host, data), x, _product_on_host, np.asarray))
         )

@@ -18,8 +18,8 @@ from jaxlp._learning.decisions import (
     sense,
     with_batch_of,
 )
-from jaxlp._learning.feasibility import count_infeasible, is_infeasible
-from jaxlp._problem import LP, require_lp
+from jaxlp._learning.feasibility import any_infeasible, is_infeasible
+from jaxlp._problem import LP
 from jaxlp._solution import Solution, Status
 from jaxlp._warnings import warn
 
@@ -82,7 +82,6 @@ class Scorer:
         is_optimum: bool = True,
     ) -> Scorer:
         """Unless it `is_optimum`, `x_true` is only a decision to imitate, and may be noisy."""
-        require_lp(lp)
         if x_true is None:
             exact = {
                 k: value for k, value in options.items() if k not in ("smoothing", "exact_forward")
@@ -93,7 +92,7 @@ class Scorer:
             x_true = over_variables(library, lp, "x_true", x_true.x)
             return cls(library, lp, x_true, known, failed, options)
         x_true = over_variables(library, lp, "x_true", x_true)
-        if is_optimum and count_infeasible(lp._data, library.on_host(x_true)):
+        if is_optimum and any_infeasible(lp._data, library.on_host(x_true)):
             warn(
                 "x_true breaks the constraints of lp, so it is not the optimum that this loss "
                 "takes it for. Check the order of the variables and instances, or leave x_true out"
@@ -114,9 +113,9 @@ class Scorer:
         return over_variables(self.library, self.lp, "c_pred", c_pred)
 
     def regret(self, c_pred: Any) -> Any:
-        decision = self._decision(self._prediction(c_pred))
+        found = self._decision(self._prediction(c_pred))
         return self._unless_failed(
-            self._excess(self.library.array("c", self.lp.c), decision.x), decision.status
+            self._excess(self.library.array("c", self.lp.c), found.x), found.status
         )
 
     def _given_decision(self, x_pred: Any) -> tuple[Any, Any]:
@@ -126,7 +125,7 @@ class Scorer:
             x = over_variables(library, lp, "x_pred", x_pred.x)
             return x, library.array("status", x_pred.status)
         x = over_variables(library, lp, "x_pred", x_pred)
-        if count_infeasible(lp._data, library.on_host(x)):
+        if any_infeasible(lp._data, library.on_host(x)):
             warn("x_pred breaks the constraints of lp, so those instances count as failed")
         broken = is_infeasible(lp._data, x, library.product, lambda a: library.array("limit", a))
         status = xp.where(broken | ~xp.isfinite(x).all(-1), Status.INFEASIBLE.value, 0)
@@ -148,8 +147,8 @@ class Scorer:
 
     def spo_plus(self, c_pred: Any) -> Any:
         cost = 2 * self._prediction(c_pred) - self.library.array("c", self.lp.c)
-        decision = self._decision(self.library.frozen(cost))
-        return self._unless_failed(-self._excess(cost, decision.x), decision.status)
+        found = self._decision(self.library.frozen(cost))
+        return self._unless_failed(-self._excess(cost, found.x), found.status)
 
     def barrier_fenchel_young(self, c_pred: Any, mu: Any) -> Any:
         """By the envelope theorem, the minimiser's own derivative in ĉ drops out."""
