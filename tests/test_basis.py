@@ -15,8 +15,9 @@ from benchmarks.oracles import as_rows, highs, proves_infeasible, proves_unbound
 from jaxlp import LP, Status
 from jaxlp._cli.grid import shortest_path_rows
 from jaxlp._core.basis import AT_LOWER, BASIC
-from jaxlp._lanes import chunks
+from jaxlp._lanes import chunks, target
 from jaxlp._tiers import sharing
+from jaxlp._tiers.basis.crash import Offers, crashed
 from jaxlp._tiers.basis.preparation import shared_basis
 
 COUNT = 40
@@ -333,10 +334,24 @@ def test_a_failing_trial_ends_early(monkeypatch, compiling_is_free):
     monkeypatch.setattr(sharing._Sharing, "walk_seconds", lambda _, exchanges: 1 + exchanges)
     monkeypatch.setattr(sharing._Sharing, "may_pay", lambda _: True)
     monkeypatch.setattr(
-        sharing._Sharing, "walk", lambda *a: (walked.append(len(a[2])), walk(*a))[1]
+        sharing._Sharing, "walk", lambda *a, **k: (walked.append(len(a[2])), walk(*a, **k))
     )
     solutions = solve_stacked(GRID, careful=False)
     assert walked == [4] and (solutions.tier == jaxlp.Tier.BASIS).sum() <= 4
     np.testing.assert_allclose(
         solutions.fun, solve_stacked(GRID, careful=False, share_basis=False).fun
     )
+
+
+@pytest.mark.parametrize("device", [target.cpu(), target.accelerator()], ids=["cpu", "accelerator"])
+def test_the_crash_gives_the_tableau_of_its_basis(device):
+    """It has several blocks of pivots, and slacks that leave the basis and come back."""
+    rng, (m, n) = np.random.default_rng(0), (90, 120)
+    A, order = rng.normal(size=(m, n)) * (rng.random((m, n)) < 0.1), rng.permutation(m + n)
+    offers = Offers(order.astype(np.uint32), np.uint32(m + n), np.full(m + n, 0.01), np.ones(m))
+    with target.made_for(device):
+        tableau, names, places = jax.jit(lambda *a: crashed(*a, 1e-14))(A, offers)
+    whole, basic = np.c_[A, np.eye(m)], np.asarray(names[:m])
+    assert (basic < n).sum() > 32 and (basic != n + np.arange(m))[basic >= n].any()
+    assert np.isin(order[:10], basic).all() and (places[names] == np.arange(m + n)).all()
+    np.testing.assert_allclose(whole[:, basic] @ tableau, whole[:, names[m:]], atol=1e-9)

@@ -147,10 +147,11 @@ class Runner:
         programs.note_work(self.wide, 1)
         return run(np.int32(1), *self.arrays)
 
-    def _cuts(self, program: Program, total: int) -> list[int]:
+    def _cuts(self, program: Program, total: int, seconds: float) -> list[int]:
         lanes, cores = program.lanes, _CORES_FOR_SUM if any(self.tile.summed) else self.cores
         tiles = -(-total // lanes)
-        shares = min(program.seconds(total) / _LEAST_CHUNK_SECONDS, _CHUNKS_FOR_CORE * cores)
+        work = max(program.seconds(total), total * seconds)
+        shares = min(work / _LEAST_CHUNK_SECONDS, _CHUNKS_FOR_CORE * cores)
         chunks = max(-(-total // program.capacity), int(shares) if cores > 1 else 1)
         chunks = min(chunks + -chunks % cores * (chunks > 1), tiles)
         return [min(lanes * (tiles * k // chunks), total) for k in range(chunks + 1)]
@@ -162,6 +163,7 @@ class Runner:
         program: Program | None = None,
         counted: int | None = None,
         filler: int | None = None,
+        seconds: float = 0.0,
     ) -> list[np.ndarray]:
         """The results over the flattened batch, or over its `chosen` instances.
 
@@ -170,11 +172,12 @@ class Runner:
             program: by default, the better one for this many instances.
             counted: only so many of the first go to the progress bar and the program's account.
             filler: the instance that fills up the last tile; by default, the first of its chunk.
+            seconds: what an instance is known to take, where that is more than the usual.
         """
         tile, batch = self.tile, self.batch
         total = math.prod(batch) if chosen is None else len(chosen)
         program, counted = program or self.program_for(total), total if counted is None else counted
-        lanes, capacity, cuts = program.lanes, program.capacity, self._cuts(program, total)
+        lanes, capacity, cuts = program.lanes, program.capacity, self._cuts(program, total, seconds)
         execute = self.take_up(program, total)
         placed = [
             a if own or a.nbytes < _LEAST_PUT_BYTES else jax.device_put(a, program.device)

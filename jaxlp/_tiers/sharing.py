@@ -108,7 +108,8 @@ class _Sharing:
     def tableau_of(
         self, index: int, basis: np.ndarray, is_degenerate: bool = True
     ) -> SharedBasis | None:
-        shared = shared_basis(self.data_of(index), basis, self.kernel.dtype, False, is_degenerate)
+        data, cores = self.data_of(index), self.batch.first.cores
+        shared = shared_basis(data, basis, self.kernel.dtype, False, is_degenerate, cores)
         return shared and self.with_matrix_of(index, shared)
 
     def extra_runners(self) -> tuple[Runner, Runner]:
@@ -149,14 +150,14 @@ class _Sharing:
         crossing = self.with_bases(None)
         return crossing.call.results(crossing.runner(-1).run(np.array([index]))).solution.basis[0]
 
-    def walk(self, shared: SharedBasis, chosen: np.ndarray, filler: int | None = None) -> None:
+    def walk(self, shared: SharedBasis, chosen: np.ndarray, **options: Any) -> None:
         walking = self.with_bases(shared)
         walking.first.take_up(walking.first.wide, self.batch.total)
-        walking.begin(chosen, program=walking.first.wide, filler=filler)
+        walking.begin(chosen, program=walking.first.wide, **options)
 
     def piloted(self, shared: SharedBasis, chosen: np.ndarray, owner: int) -> _Pilot:
         """Spare lanes take the basis's `owner`, whose walk costs nothing."""
-        self.walk(shared, chosen, owner)
+        self.walk(shared, chosen, filler=owner)
         found = self.results_of(chosen).solution
         spent = self.walk_seconds(found.nit - 1.0) / self.alone_seconds + (found.status == UNTRIED)
         return _Pilot(shared, chosen, float(spent.sum()) / max(len(chosen), 1))
@@ -256,7 +257,7 @@ class _Sharing:
             left = np.setdiff1d(sampler.untried(), rest, assume_unique=True)
             batch.begin(np.concatenate([rest, left]), counted=len(rest))
             return
-        self.walk(kept, rest)
+        self.walk(kept, rest, seconds=self.walk_seconds(typical.exchanges))
         if len(left := sampler.untried()):  # the progress bar has counted these already
             batch.runner(0, is_silent=True).run(left, batch.results)
 

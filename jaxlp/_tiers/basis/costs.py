@@ -28,7 +28,7 @@ def tableau_seconds(plan: Plan) -> float:
 
 
 def crossover_seconds(plan: Plan) -> float:
-    """About a pivot for each row, of which a sparse one changes few rows."""
+    """About a pivot for each row, which in a sparse model changes a tenth of the tableau."""
     m, n = plan.rows, plan.columns
     changed = m if plan.pattern is None else 0.1 * m
     return 5e-5 + 1e-9 * (3 * (m + n) * m + 0.3 * min(m, n) * changed * n)

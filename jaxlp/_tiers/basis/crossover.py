@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxlp._core.basis import with_equalities
@@ -19,21 +18,14 @@ from jaxlp._core.exact_step import on_bounds
 from jaxlp._core.scaling import exact_units
 from jaxlp._core.task import Outcome, Task
 from jaxlp._core.verify import Verdict
-from jaxlp._lanes.loops import as_one_kernel, count_up, entry_at, with_entry_at
+from jaxlp._lanes.loops import as_one_kernel
 from jaxlp._lanes.ops import join, positive_or, spread, take
 from jaxlp._lanes.reductions import add_up, anywhere, dot, norm
 from jaxlp._lanes.target import on_accelerator
 from jaxlp._solution import Status
-from jaxlp._tiers.basis.simplex import (
-    Basis,
-    Ending,
-    Simplex,
-    Tolerances,
-    Variables,
-    exchanged,
-    peak,
-)
-from jaxlp._tiers.basis.tableau import OwnTableau, Pivot
+from jaxlp._tiers.basis.crash import Offers, crashed
+from jaxlp._tiers.basis.simplex import Basis, Ending, Simplex, Tolerances, Variables
+from jaxlp._tiers.basis.tableau import OwnTableau
 from jaxlp._tiers.basis.vertices import Found, found_by, judged, scaled_data, tolerances
 
 # Powers of eps: an entry that is only noise, and the least pivot for a variable that must enter. A
@@ -69,41 +61,27 @@ class _Instance(NamedTuple):
     y: Array
     lower: Array
     upper: Array
-    wanted: Array  # the variables between their bounds
-    order: Array  # in which they are offered to the basis
-    movable: Array  # how many are offered: a fixed one would gain nothing by entering
-    openness: Array  # how much each row is preferred for a pivot
+    offers: Offers
     tolerances: Tolerances
 
 
-def _crashed(tableau: OwnTableau, own: _Instance, slacks: Basis, least_pivot: float) -> Basis:
-    """Each variable in turn takes a row that is still open, if it has a fair pivot in one."""
-    m = len(own.A)
-    needed = max(float(jnp.finfo(own.A.dtype).eps) ** _NEEDED_PIVOT, least_pivot)
-
-    def offer(k: Array, state: tuple[Basis, Array]) -> tuple[Basis, Array]:
-        (basis, openness), name = state, entry_at(own.order, k)
-        place = entry_at(basis.places, name)
-        e = jnp.maximum(place, m) - m
-        column = tableau.column(basis.tableau, e)
-        sizes = jnp.abs(column)
-        least = jnp.where(entry_at(own.wanted, name), needed, _OPTIONAL_PIVOT) * jnp.maximum(
-            entry_at(sizes, peak(sizes)[0]), 1
-        )
-        r, found = peak(jnp.where(sizes > least, sizes * openness, 0))
-        enters = found & (place >= m)
-
-        def enter(_: Array, basis: Basis) -> Basis:
-            pivot = Pivot(r, e, tableau.row(basis.tableau, r), column, enters)
-            return exchanged(tableau, basis, pivot, 0 * least, entry_at(basis.basic.z, r))
-
-        taken = jnp.where(enters, r, jnp.minimum(place, m - 1))
-        openness = with_entry_at(
-            openness, taken, jnp.where(enters | (place < m), 0, entry_at(openness, taken))
-        )
-        return count_up(0, enters, enter, basis), openness
-
-    return count_up(0, own.movable, offer, (slacks, own.openness))[0]
+def _first_basis(own: _Instance, noise: float) -> Basis:
+    tableau, names, places = crashed(own.A, own.offers, noise)
+    basic, others = (
+        Variables(take(own.y, part), take(own.lower, part), take(own.upper, part), part)
+        for part in jnp.split(names, [len(tableau)])
+    )
+    # A free variable that found no row lies along a line of optima. It rests at 0, as in HiGHS,
+    # and the first refinement moves the basic variables with it.
+    is_free = jnp.isinf(others.lower) & jnp.isinf(others.upper)
+    return Basis(
+        basic=basic,
+        others=others._replace(z=jnp.where(is_free, 0, others.z)),
+        v=take(own.costs, others.names) - take(own.costs, basic.names) @ tableau,
+        places=places,
+        tableau=tableau,
+        steps=jnp.uint32(0),
+    )
 
 
 def _refined(own: _Instance, basis: Basis) -> Basis:
@@ -128,22 +106,7 @@ def _crossed(own: _Instance, least_pivot: float) -> Found:
         y = jnp.where(own.y - own.lower <= own.upper - own.y, own.lower, own.upper)
         y, places = jnp.where(jnp.isfinite(y), y, 0), jnp.arange(n, dtype=jnp.uint32)
         return Found(y=y, v=own.costs, places=places, status=jnp.int32(0), steps=jnp.uint32(0))
-    tableau, names = (
-        OwnTableau(float(jnp.finfo(dtype).eps) ** _NOISE_ENTRY),
-        np.arange(m + n, dtype=np.uint32),
-    )
-    basic, others = (
-        Variables(*(jnp.asarray(a[part]) for a in (own.y, own.lower, own.upper, names)))
-        for part in (slice(n, None), slice(n))
-    )
-    slacks = Basis(
-        basic=basic,
-        others=others,
-        v=own.costs[:n],
-        places=jnp.asarray(np.roll(names, n)),
-        tableau=own.A,
-        steps=jnp.uint32(0),
-    )
+    tableau = OwnTableau(float(jnp.finfo(dtype).eps) ** _NOISE_ENTRY)
     weights = (jnp.ones(m, dtype), jnp.ones(n, dtype))
     simplex = Simplex(
         tableau, own.tolerances, weights, _STEPS_FOR_VARIABLE * (m + n), least_pivot, pushes=True
@@ -154,14 +117,8 @@ def _crossed(own: _Instance, least_pivot: float) -> Found:
         refined = _refined(own, ending.basis)._replace(steps=jnp.uint32(0))
         return as_one_kernel(simplex.walk, refined), rounds + 1
 
-    basis = as_one_kernel(lambda basis: _crashed(tableau, own, basis, least_pivot), slacks)
-    # A free variable that found no row lies along a line of optima. It rests at 0, as in HiGHS,
-    # and the first refinement moves the basic variables with it.
-    z, lower, upper, _ = basis.others
-    basis = basis._replace(
-        others=basis.others._replace(z=jnp.where(jnp.isinf(lower) & jnp.isinf(upper), 0, z))
-    )
-    first = Ending(basis, jnp.int32(Status.ITERATION_LIMIT), (basic.z, others.z))
+    basis = _first_basis(own, tableau.noise)
+    first = Ending(basis, jnp.int32(Status.ITERATION_LIMIT), (basis.basic.z, basis.others.z))
     ending, _ = lax.while_loop(
         lambda s: (s[1] < 2) | ((s[0].basis.steps > 0) & (s[1] < _MOST_ROUNDS)),
         another_round,
@@ -206,11 +163,15 @@ def crossover(task: Task, z: Array, u: Array, partition: Array | None) -> tuple[
     order = jnp.argsort(
         jnp.where(wanted, -urgency, jnp.where(lower < upper, prices, jnp.inf)), axis=0
     ).astype(jnp.uint32)
-    movable = (lower < upper).sum(axis=0, dtype=jnp.uint32)
-    allowed = tolerances(task.precision, y, costs, jnp.where(wanted, costs, 0))
-    vectors = spread(
-        (costs, y, lower, upper, wanted, order, movable, openness, allowed), task.lanes
+    needed = max(task.precision.eps**_NEEDED_PIVOT, task.precision.least_pivot)
+    offers = Offers(
+        order=order,
+        length=(lower < upper).sum(axis=0, dtype=jnp.uint32),  # a fixed one gains nothing
+        least_pivots=jnp.where(wanted, needed, _OPTIONAL_PIVOT).astype(y.dtype),
+        openness=openness,
     )
+    allowed = tolerances(task.precision, y, costs, jnp.where(wanted, costs, 0))
+    vectors = spread((costs, y, lower, upper, offers, allowed), task.lanes)
     A = form.A.A.stacked() * unit[: plan.columns].T[:, None] / unit[plan.columns :].T[..., None]
     own = _Instance(
         jnp.broadcast_to(A, (task.lanes, *A.shape[1:])),

@@ -16,6 +16,7 @@ from jaxlp._core.task import SharedBasis
 from jaxlp._factor.plan import Plan
 from jaxlp._inputs import is_traced, on_host
 from jaxlp._lanes.chunks import aligned_empty
+from jaxlp._lanes.cores import in_threads
 from jaxlp._problem import Data
 from jaxlp._sparse import Sparse
 
@@ -82,6 +83,7 @@ def shared_basis(
     dtype: np.dtype,
     rounded: bool = False,
     is_degenerate: bool = False,
+    cores: int = 1,
 ) -> SharedBasis | None:
     """None unless `basis`, in the public encoding, is one of this matrix.
 
@@ -112,11 +114,15 @@ def shared_basis(
     B = whole[:, :m].astype(np.longdouble if whole.indptr[m] <= _SPARSE_COLUMN * m else float)
     needs_rows = is_degenerate or data.c.ndim > 1 or is_traced(data.c)
     by_rows, by_columns = (aligned_empty(shape, np.dtype(float)) for shape in ((m, n), (n, m)))
-    for start in range(0, n, _PANEL):
+
+    def solve_panel(number: int) -> None:
+        start = number * _PANEL
         panel = factor.solve(columns := whole[:, m + start : m + start + _PANEL].toarray())
         if needs_rows:  # duals need accurate rows, and a solve is accurate only by columns
             panel += factor.solve((columns - B @ panel).astype(float))
         by_rows[:, start : start + _PANEL], by_columns[start : start + _PANEL] = panel, panel.T
+
+    in_threads(solve_panel, -(-n // _PANEL), cores)
     lengths = np.concatenate([np.einsum("ij,ij->i", T, T) for T in (by_rows, by_columns)])
     if not lengths.max() < _LARGEST**2:
         return None
