@@ -57,6 +57,7 @@ def test_a_store_that_must_end_nearly_full():
     for problem, fun in zip(*seeded(hard_problems.nearly_full_store, 3), strict=True):
         solution = jaxlp.solve(LP(**problem))
         assert solution.success and solution.fun == pytest.approx(fun, rel=1e-6)
+        assert solution.nit < 160  # the last takes 265 without the pivoted big M
 
 
 def test_grids_and_overloaded_ones_seldom_need_the_careful_tier():

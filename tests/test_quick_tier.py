@@ -27,10 +27,22 @@ def circulation(count, rng):
     }
 
 
-def nearly_tied_paths(count, rng):
-    A, b = shortest_path_rows(5)
-    costs = rng.integers(1, 3, (count, 40)) + 1e-6 * rng.normal(size=(count, 40))
-    return {"c": costs, "A_eq": A, "b_eq": b}
+def growth(count, rng, periods=7, goods=20):
+    """A sparse model with no right-hand side, whose solution is 1,000 times its least bound."""
+    eye, later = scipy.sparse.eye_array(periods), scipy.sparse.eye_array(periods, k=-1)
+    needs = np.eye(goods) - rng.uniform(0, 0.15, (goods, goods)) * (
+        rng.random((goods, goods)) < 0.4
+    )
+    stocks = scipy.sparse.kron(later - eye, np.eye(goods))
+    A = scipy.sparse.hstack([scipy.sparse.kron(eye, np.eye(goods) - inputs), stocks], "csr")
+    values = rng.uniform(1, 7, (count, periods * goods)) * (rng.random(periods * goods) < 0.2)
+    upper = np.r_[10 ** rng.uniform(3, 5, periods * goods), np.full(periods * goods, 1e6)]
+    return {
+        "c": np.c_[0 * values, -values],
+        "A_eq": A,
+        "b_eq": np.zeros(A.shape[0]),
+        "upper": upper,
+    }
 
 
 @pytest.mark.parametrize(
@@ -41,7 +53,7 @@ def nearly_tied_paths(count, rng):
         (circulation, 15),
         (geometry.chebyshev, 8),
         (inference.basis_pursuit, 11),
-        (nearly_tied_paths, 7),
+        (growth, 20),
     ],
 )
 def test_it_leaves_few(kind, most_iterations):
@@ -50,6 +62,21 @@ def test_it_leaves_few(kind, most_iterations):
     right = solvers.with_highs(workloads.as_batch(problem), "dual")()
     assert found.success.mean() >= 0.95 and found.nit.mean() < most_iterations
     np.testing.assert_allclose(found.fun[found.success], right[found.success], rtol=1e-6)
+
+
+@pytest.mark.parametrize("noise", [1e-4, 1e-6, 1e-8, 1e-10, 1e-12])
+def test_nearly_tied_paths(noise):
+    """Their vertices are degenerate, and some ties are closer than float32 or a solve resolves."""
+    rng, (A, b) = np.random.default_rng(0), shortest_path_rows(5)
+    costs = rng.integers(1, 3, (1024, 40)) + noise * rng.normal(size=(1024, 40))
+    found = solve_stacked({"c": costs, "A_eq": A, "b_eq": b}, careful=False, share_basis=False)
+    distances = np.where(b > 0, 0, np.inf) + np.zeros((1024, 1))
+    for arc in np.argsort(A.argmax(axis=0)):
+        tail, head = A[:, arc].argmax(), A[:, arc].argmin()
+        distances[:, head] = np.minimum(distances[:, head], distances[:, tail] + costs[:, arc])
+    assert found.success.mean() >= 0.995 and found.nit.mean() < 7
+    right = distances[found.success, b.argmin()]
+    np.testing.assert_allclose(found.fun[found.success], right, rtol=1e-11)
 
 
 def test_dense_arrays_with_one_sparse_pattern_are_solved_as_sparse():

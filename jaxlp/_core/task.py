@@ -23,6 +23,7 @@ from jaxlp._sparse import Sparse
 # A deferred one needs the pivoted factor, which this program was compiled without. An untried one
 # has been through the basis tier only.
 PENDING, RESUMABLE, DEFERRED, UNTRIED = -1, -2, -3, -4
+DEFAULT_MAX_ITERS = 300
 
 
 class Pivoting(enum.IntEnum):
@@ -40,9 +41,9 @@ class Choices(NamedTuple):
     iterates_in_float32: bool  # the quick tier does; towards a central point, only at first
     exact_passes: int  # of the quick tier's exact step
     is_compact: bool  # its solves are compiled once, in a loop
+    factors_after_exchange: bool  # its exact step does, and does not go on with the old factor
     pivoting: Pivoting
     finishes_by_simplex: bool  # what the careful tier leaves undecided, outside `jit`
-    restarts: bool  # the quick tier does, from Mehrotra's point, if its first step is short
 
 
 class SharedBasis(NamedTuple):

@@ -16,7 +16,7 @@ import numpy as np
 from jaxlp import steps
 from jaxlp._core.form import INFINITE_BOUND, Bounds, plan_of
 from jaxlp._core.methods import BarrierNewton, Method, PredictorCorrector, predictor_corrector
-from jaxlp._core.task import Controls
+from jaxlp._core.task import DEFAULT_MAX_ITERS, Controls
 from jaxlp._factor.plan import Plan, sparsity_pays
 from jaxlp._inputs import as_array, is_readable, is_traced, known_value, on_host
 from jaxlp._lanes.cores import refuse_forked_process
@@ -32,7 +32,6 @@ from jaxlp._tiers.kernel import SolveKernel
 from jaxlp._tiers.signature import Operands
 from jaxlp._warnings import warn
 
-DEFAULT_MAX_ITERS = 300
 DEFAULT_MEMORY_LIMIT = 4 * 2**30
 # The union of a batch's patterns may have this many times the entries of its first.
 _NEARLY_ONE_PATTERN = 1.25

@@ -19,7 +19,16 @@ from jaxlp._core.methods import BarrierNewton
 from jaxlp._core.record import Record, record_shapes
 from jaxlp._core.scaling import measure
 from jaxlp._core.start import centred_start, completed, given_start
-from jaxlp._core.task import PENDING, RESUMABLE, UNTRIED, Choices, Outcome, Pivoting, Task
+from jaxlp._core.task import (
+    DEFAULT_MAX_ITERS,
+    PENDING,
+    RESUMABLE,
+    UNTRIED,
+    Choices,
+    Outcome,
+    Pivoting,
+    Task,
+)
 from jaxlp._core.verify import Precision
 from jaxlp._core.w_system import is_interior
 from jaxlp._factor.plan import Plan
@@ -43,8 +52,6 @@ from jaxlp._tiers.stand_in import STANDARD_BOUNDS, restated
 _LEAST_RESUMED_LEVEL = 1e-10
 # An instance that needs a large pivoted factor takes about this long, in optimised code.
 _PIVOTED_SECONDS = 5.0
-# A run that ends at the iteration limit after this many, the default, was not cut short on purpose.
-_SPENT = 300
 
 
 @dataclasses.dataclass(frozen=True)
@@ -171,8 +178,9 @@ class SolveKernel:
         status, basis = results.solution.status, results.solution.basis
         if basis is not None and tier == "crossover":
             return (status == Status.OPTIMAL.value) & (basis[..., 0] == UNSOUGHT)
-        if tier == "simplex":
-            is_spent = (status == Status.ITERATION_LIMIT.value) & (results.solution.nit >= _SPENT)
+        if tier == "simplex":  # with a lower limit, the run was cut short on purpose
+            is_long = results.solution.nit >= DEFAULT_MAX_ITERS
+            is_spent = (status == Status.ITERATION_LIMIT.value) & is_long
             return (status == Status.NUMERICAL_ERROR.value) | is_spent
         return status == UNTRIED if tier == "quick" else status < 0
 

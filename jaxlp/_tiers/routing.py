@@ -95,19 +95,21 @@ def choices_for(plan: Plan, dtype: np.dtype, smoothed: bool) -> Choices:
         exact_passes=1 if is_well_conditioned else 2,
         # After a long iteration the loop's copies cost little, and a sparse solve is much code.
         is_compact=not _suits_float32(plan),
+        # That is less code, and safer on a degenerate basis. A dense factor costs too much for it.
+        factors_after_exchange=plan.pattern is not None,
         pivoting=_pivoting(plan),
-        # Other sparse models often have remote bounds, as metabolic ones do. A whole step runs out
-        # to those, and the run from there loses its accuracy.
-        restarts=_suits_float32(plan),
         finishes_by_simplex=not _pivoting(plan) and 0 < costs.tableau_bytes(plan) <= _SIMPLEX_BYTES,
     )
+
+
+def _usual_iterations(plan: Plan) -> int:
+    return _USUAL_ITERATIONS if _suits_float32(plan) else _FLOAT64_ITERATIONS
 
 
 def quick_seconds(plan: Plan, machine: Machine) -> float:
     """For one easy instance."""
     vectors = _VECTOR_NANOSECONDS * (plan.columns + 2 * plan.rows)
-    iterations = _USUAL_ITERATIONS if _suits_float32(plan) else _FLOAT64_ITERATIONS
-    return 1e-9 * iterations * (vectors + plan.factor_nanoseconds(machine))
+    return 1e-9 * _usual_iterations(plan) * (vectors + plan.factor_nanoseconds(machine))
 
 
 def seconds_alone(plan: Plan, quick: Tiling, iterations: float = 12) -> float:
@@ -115,9 +117,8 @@ def seconds_alone(plan: Plan, quick: Tiling, iterations: float = 12) -> float:
 
     Over the benchmark's workloads this is within a factor of two of the measured time.
     """
-    usual = _USUAL_ITERATIONS if _suits_float32(plan) else _FLOAT64_ITERATIONS
     share = _NETWORK_ITERATION if plan.is_network else _OTHER_ITERATION
-    return share * quick.seconds * (iterations + _FIXED_ITERATIONS) / usual
+    return share * quick.seconds * (iterations + _FIXED_ITERATIONS) / _usual_iterations(plan)
 
 
 def _on_accelerator(target: Target, eager: bool, size: int, most: int, seconds: float) -> Tiling:

@@ -77,7 +77,8 @@ _GIVEN = Attempt(_undecided, Stage.RESUMED.value, patience=2, quits_early=True)
 # For whatever is merely too ill-conditioned for the quick tier: `test_the_least_squares_start`.
 _FRESH = Attempt(_undecided, Stage.LEAST_SQUARES_START.value, patience=6, quits_early=True)
 # For a thin feasible set, whose duals are far larger than its costs, as in a leaky store that must
-# end full: `test_big_m`.
+# end full: `test_big_m`, and for the pivoted one `test_a_store_that_must_end_nearly_full` in
+# `test_hard.py`.
 _BIG_M = Attempt(
     lambda found: _undecided(found) & found.crawled, Stage.BIG_M.value, patience=6, big_m=True
 )
@@ -164,6 +165,7 @@ def strategy_to_optimum(pivoting: Pivoting, finishes: bool) -> Strategy:
         given,
         fresh,
         big_m,
+        *_with_pivoted_too(pivoting, big_m),
         *auxiliary,
         from_origin,
         *_with_pivoted_too(pivoting, *auxiliary),
@@ -186,7 +188,7 @@ def strategy_to_centre(pivoting: Pivoting) -> Strategy:
         quits_early=False,
     )
     attempts = (
-        *(given, fresh, big_m, pinning, pinned, _RECESSION),
+        *(given, fresh, big_m, *_with_pivoted_too(pivoting, big_m), pinning, pinned, _RECESSION),
         *_with_pivoted_too(pivoting, pinning),
         from_origin,
         *_with_pivoted_too(pivoting, _RECESSION),

@@ -23,6 +23,10 @@ from jaxlp._lanes.reductions import dot, largest, sums_and_peaks
 # Less than eps to this power, in units, is rounding error. A higher power would exchange on noise,
 # and a lower one miss faults that the verifier then rejects.
 _NOISE_POWER = 0.7
+# Near ties differ by less than that, and by more than the verifier allows. So a price counts from
+# the verifier's bound on, if it is this many times the error that the solve left on a basis. With
+# fewer, that error would start exchanges; with more, the closest ties go to the careful tier.
+_ABOVE_ERROR = 10
 # A row of several terms may be off by this many times the disagreement of its data, without lacking
 # a basic variable. With fewer, rounded marginals would draw in variables for nothing; with more, a
 # tiny mass would be missed.
@@ -49,8 +53,11 @@ def worst_fault(form: Form, scales: Scales, precision: Precision, candidate: Can
         jnp.abs(scales.row * residual) * (1 / scales.primal),
         jnp.where(partition == 0, jnp.abs(price), 0), outside, mispriced,
     ], rough=True)  # fmt: skip
-    least_dual = max(precision.eps**_NOISE_POWER, precision.sharp)
-    least_primal = max(least_dual, _DISAGREEMENTS * precision.disagreement)
+    noise = max(precision.eps**_NOISE_POWER, precision.sharp)
+    least_primal = max(noise, _DISAGREEMENTS * precision.disagreement)
+    # On independent columns, a reduced cost is that error. On others it may be a tie's difference.
+    error = jnp.where(candidate.independent, _ABOVE_ERROR * surplus, 0)
+    least_dual = jnp.clip(error, precision.sharp, noise)
     miscounted = (lacking > least_primal) | (surplus > least_dual)
     primal = jnp.where(miscounted, lacking, most_outside)
     dual = jnp.where(miscounted, surplus, most_mispriced)
@@ -63,19 +70,21 @@ def worst_fault(form: Form, scales: Scales, precision: Precision, candidate: Can
     return Fault(exists, is_primal, miscounted, culprit & ~miscounted, v, residual)
 
 
-def exchanged(
-    form: Form,
-    scales: Scales,
-    precision: Precision,
-    solve: Solve,
-    old: Candidate,
-    fault: Fault,
-    solves: bool = True,
-) -> Candidate:
-    """`solve` is the exact step's, for the old partition.
+class Exchange(NamedTuple):
+    """A move along (dz, du), until the variable that `blocks` changes sides in the partition."""
 
-    Unless it `solves`, the result is only a start for the exact step on the new partition.
-    """
+    partition: Array
+    blocks: Array
+    dz: Array
+    du: Array
+    pivot: Array
+    length: Array
+
+
+def exchange_for(
+    form: Form, scales: Scales, precision: Precision, solve: Solve, old: Candidate, fault: Fault
+) -> Exchange:
+    """`solve` is the exact step's, for the old partition."""
     z, v, basic, is_primal = old.z, fault.v, old.partition == 0, fault.is_primal
     leaving_side = jnp.sign(form.clip(z) - z)
     entry = jnp.where(fault.culprit & ~is_primal, old.partition, 0).astype(z.dtype)
@@ -99,28 +108,45 @@ def exchanged(
     partition = jnp.where(blocks, jnp.where(is_primal, 0, -jnp.sign(dz)), partition)
     partition = stored(partition.astype(jnp.int8))
 
+    pivot, way = sums_and_peaks([
+        jnp.where(blocks, jnp.where(is_primal, -dv, dz), 0),
+        jnp.where(blocks, jnp.where(is_primal, v, on_bounds(form, z, partition) - z), 0),
+    ], [])  # fmt: skip
+    # At a degenerate vertex nothing may block. The culprit then changes sides where it stands.
+    pivot = jnp.where(pivot == 0, jnp.inf, pivot)
+    return Exchange(partition, blocks, dz, du, pivot, way / pivot)
+
+
+def moved(old: Candidate, fault: Fault, exchange: Exchange) -> Candidate:
+    """A start for the exact step on the new partition."""
+    tau, alpha = (jnp.where(own, exchange.length, 0) for own in (~fault.is_primal, fault.is_primal))
+    return old._replace(
+        z=old.z + tau * exchange.dz, u=old.u + alpha * exchange.du, partition=exchange.partition
+    )
+
+
+def exchanged(
+    form: Form, scales: Scales, precision: Precision, solve: Solve, old: Candidate, fault: Fault
+) -> Candidate:
+    """The exact step on the new partition, by the factor of the old one."""
+    partition, blocks, dz, du, pivot, length = exchange_for(
+        form, scales, precision, solve, old, fault
+    )
+    z, v, basic, is_primal = old.z, fault.v, old.partition == 0, fault.is_primal
     # The blocking variable takes whatever value leaves the rest solvable with the old factor.
     settled = stored(on_bounds(form, z, partition))
     residual = form.primal_residual(settled)
-    pivot, way, slope, probed = sums_and_peaks([
-        jnp.where(blocks, jnp.where(is_primal, -dv, dz), 0),
-        jnp.where(blocks, jnp.where(is_primal, v, settled - z), 0),
-        dz * v,
-        jnp.where(blocks, old.leftover, 0),
-    ], [])  # fmt: skip
-    if not solves:
-        z_step, u_step = (jnp.where(own, way / pivot, 0) for own in (~is_primal, is_primal))
-        return old._replace(z=z + z_step * dz, u=old.u + u_step * du, partition=partition)
+    slope, probed = sums_and_peaks([dz * v, jnp.where(blocks, old.leftover, 0)], [])
     value = jnp.where(blocks, jnp.where(is_primal, dot(du, residual), slope) / pivot, 0)
     z_change, u_change = solve(
         jnp.where(is_primal, residual - form.A.matvec(value), 0),
         jnp.where(basic & ~is_primal, v - value, 0),
     )
-    z = jnp.where(is_primal, settled + value + z_change, z + way / pivot * dz)
+    z = jnp.where(is_primal, settled + value + z_change, z + length * dz)
     leftover = old.leftover - jnp.where(is_primal, 0, probed / pivot) * dz
     return old._replace(
         z=on_bounds(form, z, partition),
-        u=old.u + jnp.where(is_primal, way / pivot * du, u_change),
+        u=old.u + jnp.where(is_primal, length * du, u_change),
         partition=partition,
         independent=is_independent(scales, leftover),
         leftover=leftover,

@@ -43,7 +43,7 @@ from jaxlp._core.weights import plain_weights, rounded_rows, with_proximal_cap, 
 from jaxlp._factor.interface import Pivots
 from jaxlp._lanes.ops import select, spread, update_where
 from jaxlp._solution import Status
-from jaxlp._tiers.quick.exchange import exchanged, worst_fault
+from jaxlp._tiers.quick.exchange import exchange_for, exchanged, moved, worst_fault
 from jaxlp._tiers.quick.infeasible import has_diverged, ray_partition, with_farkas_ray
 from jaxlp._tiers.quick.naming import basis_is_named, completed_basis
 from jaxlp._tiers.quick.warm import (
@@ -60,9 +60,10 @@ from jaxlp._tiers.quick.warm import (
 # careful tier.
 # Far from the goal, a few blocked steps are common, so unless its duals diverge it waits longer.
 _MOST_ITERATIONS, _PATIENCE, _FAR_PATIENCE = 60, 2, 4
-# A first step shorter than this shows a start of the wrong size, from which the rest would crawl.
-# At 0.2 a circulation takes 30 iterations and not 12. At 0.5 sound starts are thrown away.
-_CRAMPED_STEP = 0.35
+# Two steps this short, with residuals still above the second figure, show a start of the wrong
+# size, from which the rest would crawl. Laxer figures, or one such step, throw away the sound runs
+# of metabolic models, which then take a third longer. Stricter ones miss the crawl.
+_BLOCKED_STEP, _FAR_FROM_FEASIBLE = 0.1, 1e-3
 # A step that leaves more than this share of the gap has stalled, and its indicator is not trusted.
 # A lower share would keep a stale partition through slow but sound steps, and a higher one take
 # noise for it.
@@ -137,22 +138,28 @@ def _run(
         )
         return Newton(form, state.point, state.residuals, state.nit, System(solve))
 
-    def is_cramped(state: State, step: Step) -> Array:
-        is_short = jnp.minimum(step.alpha, step.tau) < _CRAMPED_STEP
-        return state.running & step.is_finite & (state.nit == 0) & is_short & task.choices.restarts
+    def is_blocked(state: State, step: Step) -> Array:
+        is_far = state.residuals.errors[:2].max(axis=0) > _FAR_FROM_FEASIBLE
+        return state.running & is_far & (jnp.minimum(step.alpha, step.tau) < _BLOCKED_STEP)
+
+    def restarts(state: State, step: Step) -> Array:
+        return is_blocked(state, step) & (state.progress.short_steps == 1) & step.is_finite
 
     def move(state: State, step: Step) -> Point:
-        """A whole step meets the equations, and so shows their size. Mehrotra's shifts follow."""
-        cramped, (z, u), (dz, du) = is_cramped(state, step), state.point[:2], step.direction[:2]
-
-        def restarted() -> Point:
-            point = mehrotra_start(form, scales, z + dz, u + du, generous=False)
-            return select(cramped, goal.started(form, point), stepped(state, step))
-
-        return lax.cond(cramped.any(), restarted, lambda: stepped(state, step))
+        """By then the iterate shows the solution's size, and Mehrotra's shifts give it room."""
+        point = stepped(state, step)
+        return update_where(
+            restarts(state, step),
+            lambda: goal.started(form, mehrotra_start(form, scales, *point[:2], generous=False)),
+            point,
+        )
 
     def test(before: State, step: Step, after: State) -> State:
-        progress, restarted = noted(form, before, after, limits.eps), is_cramped(before, step)
+        progress, restarted = noted(form, before, after, limits.eps), restarts(before, step)
+        progress = progress._replace(
+            short_steps=progress.short_steps + is_blocked(before, step),
+            lows=jnp.where(restarted, jnp.inf, progress.lows),
+        )
         if regularises:
             # In W a missed dual step is rounding error too, and no sign of too strong a cap.
             may_weaken = before.progress.is_regularised & (not augmented)
@@ -180,9 +187,9 @@ def _run(
     record = write_point(task.record, nit, running, form, start, stage)
     first = State(start, residuals(start), nit, running & (nit < most), no_progress(start), record)
     parts = Parts(
-        weights, factor, method, steps.adaptive(), residuals, recording(test, form, stage)
+        weights, factor, method, steps.adaptive(), residuals, recording(test, form, stage), move
     )
-    last = iterate(parts._replace(move=move) if task.choices.restarts else parts, first)
+    last = iterate(parts, first)
     return _Ending(last, last.progress.merit <= _NEAR)
 
 
@@ -225,8 +232,9 @@ def _exact_step(task: Task, pair: tuple[Array, Array], partition: Array, near: A
         fault = worst_fault(form, scales, precision, new)
 
         def mended() -> tuple[Candidate, Array]:
-            if task.choices.is_compact:  # the next round solves for the new partition
-                return exchanged(form, scales, precision, solve, new, fault, solves=False), faulty
+            if task.choices.factors_after_exchange:  # in the next round
+                exchange = exchange_for(form, scales, precision, solve, new, fault)
+                return moved(new, fault, exchange), faulty
             after = exchanged(form, scales, precision, solve, new, fault)
             return after, worst_fault(form, scales, precision, after).exists
 
