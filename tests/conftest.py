@@ -11,7 +11,10 @@ from jaxlp._lanes import disk, program, programs, target
 
 # The tests spend their time compiling, so most skip XLA's optimiser, unless XLA_FLAGS is set.
 # The workers fill the cores, so compiling in parts would only add work.
-FLAGS = program.OPTIONS[program.Effort.DRAFT] | {"xla_cpu_parallel_codegen_split_count": 1}
+FLAGS = program.OPTIONS[program.Effort.DRAFT] | {
+    "xla_disable_hlo_passes": ",".join(program.SKIPPED_IN_DRAFT),
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={str(v).lower()}" for k, v in FLAGS.items()))
 os.environ.setdefault("MPLBACKEND", "agg")
 # The workers, which inherit the folder, share what they compile.

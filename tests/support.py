@@ -20,6 +20,7 @@ _DEFAULTS = {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters":
 def optimised_jit(function):
     """`jit` as users have it, whatever XLA_FLAGS says."""
     options = {name: _DEFAULTS[name] for name in OPTIONS[Effort.DRAFT]}
+    options["xla_disable_hlo_passes"] = ""
     jitted, cpu = jax.jit(function, compiler_options=options), target.cpu()
     as_for_users = cpu._replace(gathers_regions=cpu.marks_kernels)
     return target.made_for(as_for_users)(lambda *arguments: jitted(*arguments))

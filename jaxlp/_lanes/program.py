@@ -10,6 +10,7 @@ import contextlib
 import enum
 import functools
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -43,16 +44,25 @@ class Effort(enum.IntEnum):
 _OLD_EMITTERS = (
     {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
 )
+# By default XLA leaves half of AVX-512 unused. On other processors this changes nothing.
+_WIDEST_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 OPTIONS: dict[Effort, dict[str, Any]] = {
     Effort.DRAFT: {"xla_backend_optimization_level": 0, **_OLD_EMITTERS},
-    Effort.PLAIN: {"xla_backend_optimization_level": 1, **_OLD_EMITTERS},
-    Effort.FULL: {},
+    # Without LLVM's costly passes it compiles a sixth sooner, and runs as fast.
+    Effort.PLAIN: {
+        "xla_backend_optimization_level": 1,
+        "xla_llvm_disable_expensive_passes": True,
+        **_OLD_EMITTERS,
+        **_WIDEST_VECTORS,
+    },
+    Effort.FULL: _WIDEST_VECTORS,
 }
-# The cores are shared out by chunks, so XLA's own threads would only compete for them.
-_ONE_THREAD = {
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
+# XLA's passes over loops take a fifth of a draft's compilation, and gain it nothing.
+SKIPPED_IN_DRAFT = (
+    "while-loop-invariant-code-motion",
+    "simplify-while-loops",
+    "while-loop-trip-count-annotator",
+)
 
 
 class TileFunction(NamedTuple):
@@ -131,14 +141,24 @@ def arguments_of(program: Program) -> list[jax.ShapeDtypeStruct]:
     ]
 
 
+def _compiler_options(program: Program, effort: Effort) -> dict[str, Any]:
+    if program.tile.target.is_accelerator:
+        return {}
+    options = dict(OPTIONS[effort])
+    # The option would replace the user's own list.
+    skipped = re.findall(r"xla_disable_hlo_passes=(\S+)", os.environ.get("XLA_FLAGS", ""))
+    skipped += SKIPPED_IN_DRAFT * (effort is Effort.DRAFT)
+    if program.is_batch or effort is Effort.DRAFT:
+        # The cores are shared out by chunks, so XLA's own threads would only compete for them.
+        options["xla_cpu_multi_thread_eigen"] = False
+        skipped.append("cpu-parallel-task-assigner")
+    if usable_cores() == 1:  # compiling in parts would only add work
+        options["xla_cpu_parallel_codegen_split_count"] = 1
+    return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
+
+
 def compiled(program: Program, effort: Effort) -> Compiled:
-    options = {}
-    if not program.tile.target.is_accelerator:
-        options = OPTIONS[effort] | (
-            _ONE_THREAD if program.is_batch or effort is Effort.DRAFT else {}
-        )
-        if usable_cores() == 1:  # compiling in parts would only add work
-            options["xla_cpu_parallel_codegen_split_count"] = 1
+    options = _compiler_options(program, effort)
     with running(), jax.default_device(program.device), made_for(program.tile.target):
         function = jax.jit(functools.partial(_chunk, program=program, effort=effort))
         return function.lower(*arguments_of(program)).compile(options)
