@@ -163,6 +163,13 @@ def lp_that_may_fail(arguments: dict[str, Any], unchecked: Container[str]) -> LP
         _unchecked.reset(setting)
 
 
+def with_costs(lp: LP, c: Any) -> LP:
+    """For a floating array of the right length, in which a NaN fails its instance, as if traced."""
+    data = lp._data._replace(c=c)
+    _batch_shape(data)
+    return LP.tree_unflatten(lp.maximize, data)
+
+
 def require_lp(lp: Any) -> None:
     if not isinstance(lp, LP):
         raise TypeError(

@@ -60,7 +60,8 @@ def relative_shift(dtype: jnp.dtype, pivots: Pivots, terms: int = 1) -> float:
     eps = float(jnp.finfo(dtype).eps)
     if pivots is not Pivots.BOLD:
         return 4 * eps
-    least = 8 if on_accelerator() else 1 if dtype == jnp.float32 else 4  # it has no second try
+    # An accelerator makes no second try, so it needs more.
+    least = 8 if on_accelerator() else 1 if dtype == jnp.float32 else 4
     return eps * max(least, min(terms / 4, 16))
 
 

@@ -49,6 +49,10 @@ class Pattern:
         keys, place = np.unique(self.rows.astype(np.int64) * width + self.cols, return_inverse=True)
         return Pattern(keys // width, keys % width, self.shape), place
 
+    @cached_property
+    def longest_column(self) -> int:
+        return int(np.bincount(self.merged[0].cols).max())
+
     def above(self, other: Pattern) -> Pattern:
         return Pattern(
             np.concatenate([self.rows, other.rows + self.shape[0]]),

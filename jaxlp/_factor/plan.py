@@ -59,7 +59,7 @@ class Plan(NamedTuple):
     @property
     def is_network(self) -> bool:
         """Whether each column has at most two entries, as an arc has."""
-        return self.pattern is not None and np.bincount(self.pattern.merged[0].cols).max() <= 2
+        return self.pattern is not None and self.pattern.longest_column <= 2
 
     def gram_ordering(self, machine: Machine) -> Ordering:
         if self.pattern is None:

@@ -21,12 +21,11 @@ SYMBOLIC_SHAPE = (
 
 
 def batch_shape(arrays: Sequence[Any], axes: Sequence[Axes]) -> tuple[int, ...]:
-    sizes = {
-        axis: size
-        for array, own in zip(arrays, axes, strict=True)
-        for axis, size in zip(own, array.shape, strict=False)
-    }
-    return tuple(sizes[axis] for axis in range(len(sizes)))
+    sizes: dict[int, int] = {}
+    for array, own in zip(arrays, axes, strict=True):
+        if own:
+            sizes.update(zip(own, array.shape, strict=False))
+    return tuple(map(sizes.__getitem__, range(len(sizes))))
 
 
 def with_new_axis(

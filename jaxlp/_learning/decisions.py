@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlp._inputs import is_traced, known_value
+from jaxlp._inputs import known_value, reject_nan
 from jaxlp._problem import LP
-from jaxlp._solution import Solution, Status
 
 # (an array whose type it takes, a shape) ↦ random numbers.
 Noise = Callable[[Any, tuple[int, ...]], Any]
+
+
+class Decision(NamedTuple):
+    x: Any
+    status: Any
 
 
 class Library(NamedTuple):
@@ -22,7 +25,7 @@ class Library(NamedTuple):
     xp: Any  # has where, isfinite, log, maximum, amax, stack and broadcast_to, as NumPy does
     array: Callable[[str, Any], Any]  # (name, value)
     frozen: Callable[[Any], Any]  # without a gradient
-    solve: Callable[..., Solution]  # (lp, c, **options), with any leading axes on c
+    decide: Callable[..., Decision]  # (lp, c, **options), with any leading axes on c
     product: Callable[[Any, Any], Any]  # of an `LP`'s matrix with x
     on_host: Callable[[Any], np.ndarray | None]  # None if it is traced
     # (x, c, pullback, saved) ↦ x, whose cotangent g gives c the gradient pullback(saved, g).
@@ -42,16 +45,11 @@ def with_batch_of(library: Library, lp: LP, vectors: Any) -> Any:
     return (np if isinstance(vectors, np.ndarray) else library.xp).broadcast_to(vectors, shape)
 
 
-def decision(library: Library, lp: LP, cost: Any, options: dict[str, Any]) -> Solution:
+def decision(library: Library, lp: LP, cost: Any, options: dict[str, Any]) -> Decision:
     """A NaN prediction fails alone, whether or not it is traced."""
-    xp = library.xp
-    sound = xp.isfinite(cost).all(-1) | bool(options.get("throw"))
-    keeps_float64 = isinstance(cost, np.ndarray) and not is_traced(sound)
-    cost = (np if keeps_float64 else xp).where(sound[..., None], cost, 0)
-    found = library.solve(lp, cost, **options)
-    return dataclasses.replace(
-        found, status=xp.where(sound, found.status, Status.INVALID_INPUT.value)
-    )
+    if options.get("throw"):
+        reject_nan("c", library.on_host(cost), allow_inf=False)
+    return library.decide(lp, cost, **options)
 
 
 def finite_part(library: Library, values: Any) -> Any:

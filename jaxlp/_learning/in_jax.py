@@ -13,8 +13,8 @@ from jaxlp._batch.batch import solve_batch
 from jaxlp._derivatives.rule import without_tangent
 from jaxlp._inputs import as_array, is_traced, known_value
 from jaxlp._lanes.linear import replaced
-from jaxlp._learning.decisions import Library, Noise
-from jaxlp._problem import LP, require_lp
+from jaxlp._learning.decisions import Decision, Library, Noise
+from jaxlp._problem import LP, require_lp, with_costs
 from jaxlp._solution import Solution
 from jaxlp._solve.options import Options
 from jaxlp._solve.solve import solve
@@ -24,6 +24,11 @@ from jaxlp._sparse import Sparse, product
 def solve_one_or_batch(lp: LP, **options: Any) -> Solution:
     is_batch = lp.batch_shape or options.keys() - Options._fields
     return (solve_batch if is_batch else solve)(lp, **options)
+
+
+def _decide(lp: LP, c: Any, **options: Any) -> Decision:
+    found = solve_one_or_batch(with_costs(lp, as_array("c", c, lp.c.dtype)), **options)
+    return Decision(found.x, found.status)
 
 
 def _product(A: Any, x: Array) -> Array:
@@ -62,7 +67,7 @@ def library_for(lp: LP) -> Library:
         xp=jnp,
         array=lambda name, value: as_array(name, value, dtype),
         frozen=without_tangent,
-        solve=lambda lp, c, **options: solve_one_or_batch(lp.replace(c=c), **options),
+        decide=_decide,
         product=_product,
         on_host=known_value,
         with_pullback=_with_pullback,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxlp._learning.decisions import (
+    Decision,
     Library,
     Noise,
     check_positive,
@@ -29,6 +30,9 @@ _LEAST_GAP, _NO_GAP = 1e-7, 1e20
 
 
 def _unless_failed(library: Library, loss: Any, status: Any, failed: Any, known: Any = True) -> Any:
+    codes = library.on_host(status) if failed is None and known is True else None
+    if codes is not None and not codes.any():  # each eager operation costs, and so its gradient
+        return loss
     where, solved = library.xp.where, (status == Status.OPTIMAL.value) & known
     if failed is not None:
         return where(solved, loss, failed)
@@ -86,8 +90,8 @@ class Scorer:
             exact = {
                 k: value for k, value in options.items() if k not in ("smoothing", "exact_forward")
             }
-            x_true = library.solve(lp, library.array("c", lp.c), **exact)
-        if isinstance(x_true, Solution):
+            x_true = library.decide(lp, library.array("c", lp.c), **exact)
+        if isinstance(x_true, Solution | Decision):
             known = library.array("status", x_true.status) == Status.OPTIMAL.value
             x_true = over_variables(library, lp, "x_true", x_true.x)
             return cls(library, lp, x_true, known, failed, options)
@@ -106,7 +110,7 @@ class Scorer:
     def _unless_failed(self, loss: Any, status: Any) -> Any:
         return _unless_failed(self.library, loss, status, self.failed, self.known)
 
-    def _decision(self, cost: Any, **options: Any) -> Solution:
+    def _decision(self, cost: Any, **options: Any) -> Decision:
         return decision(self.library, self.lp, cost, self.options | options)
 
     def _prediction(self, c_pred: Any) -> Any:
@@ -118,24 +122,23 @@ class Scorer:
             self._excess(self.library.array("c", self.lp.c), found.x), found.status
         )
 
-    def _given_decision(self, x_pred: Any) -> tuple[Any, Any]:
-        """x and a status. One that is infeasible could beat the optimum, so it fails."""
+    def _given_decision(self, x_pred: Any) -> Decision:
+        """One that is infeasible could beat the optimum, so it fails."""
         library, lp, xp = self.library, self.lp, self.library.xp
         if isinstance(x_pred, Solution):
             x = over_variables(library, lp, "x_pred", x_pred.x)
-            return x, library.array("status", x_pred.status)
+            return Decision(x, library.array("status", x_pred.status))
         x = over_variables(library, lp, "x_pred", x_pred)
-        if any_infeasible(lp._data, library.on_host(x)):
-            warn("x_pred breaks the constraints of lp, so those instances count as failed")
         broken = is_infeasible(lp._data, x, library.product, lambda a: library.array("limit", a))
+        if (known := library.on_host(broken)) is not None and known.any():
+            warn("x_pred breaks the constraints of lp, so those instances count as failed")
         status = xp.where(broken | ~xp.isfinite(x).all(-1), Status.INFEASIBLE.value, 0)
-        return finite_part(library, x), status
+        return Decision(finite_part(library, x), status)
 
     def normalised_regret(self, c_pred: Any, x_pred: Any) -> Any:
         library, xp, true = self.library, self.library.xp, self.library.array("c", self.lp.c)
         if x_pred is None:
-            found = self._decision(self._prediction(c_pred))
-            x, status = found.x, found.status
+            x, status = self._decision(self._prediction(c_pred))
         else:
             x, status = self._given_decision(x_pred)
         regret = self._unless_failed(self._excess(true, x), status)

@@ -79,17 +79,23 @@ class Operation:
         return Operation(function, self.smooth)
 
 
+def on_cpu(tensor: torch.Tensor) -> torch.Tensor:
+    """As `apply` takes it: if it is real, in float32 or float64."""
+    narrow = tensor.is_floating_point() and tensor.dtype != torch.float64
+    return tensor.to("cpu", torch.float32 if narrow else tensor.dtype)
+
+
+def is_recorded(*tensors: torch.Tensor) -> bool:
+    """Whether autograd, `torch.func` or forward mode must see an operation on these."""
+    is_transformed = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    return is_transformed or (torch.is_grad_enabled() and any(t.requires_grad for t in tensors))
+
+
 def apply(operation: Operation, *tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
-    """The tensors are on the CPU, and those that are real are float32 or float64."""
-    moving = tuple(k for k, t in enumerate(tensors) if t.requires_grad and torch.is_grad_enabled())
-    if not moving and not _is_transformed():  # autograd has nothing to record
+    if not is_recorded(*tensors):
         return _run(operation, *tensors)
+    moving = tuple(k for k, t in enumerate(tensors) if t.requires_grad and torch.is_grad_enabled())
     return _Bridge.apply(dataclasses.replace(operation, moving=moving), *tensors)
-
-
-def _is_transformed() -> bool:
-    """By `torch.func`, or by forward mode."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
 def _run(operation: Operation, *tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:

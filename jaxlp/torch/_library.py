@@ -12,11 +12,11 @@ import scipy.sparse
 import torch
 
 from jaxlp._lanes.linear import replaced
-from jaxlp._learning.decisions import Library, Noise
-from jaxlp._problem import LP, require_lp
-from jaxlp._solution import Solution
+from jaxlp._learning.decisions import Decision, Library, Noise
+from jaxlp._problem import LP, require_lp, with_costs
 from jaxlp._sparse import Sparse
-from jaxlp.torch._solve import own_copy, result_type, solve, sparse_product
+from jaxlp.torch._bridge import Operation, apply, is_recorded, on_cpu
+from jaxlp.torch._solve import own_copy, result_type, solve, solve_any, sparse_product
 
 
 def on_host(value: Any) -> np.ndarray | None:
@@ -26,12 +26,21 @@ def on_host(value: Any) -> np.ndarray | None:
         return None
 
 
-def _solve(lp: LP, c: torch.Tensor, **options: Any) -> Solution:
+def _decide(lp: LP, c: torch.Tensor, **options: Any) -> Decision:
+    if not (is_recorded(c) or any(map(torch.is_tensor, jax.tree.leaves(options)))):
+        # Most losses need no derivative of x, and are spared the tensors of a whole solution.
+        def decide(costs: np.ndarray) -> list[Any]:
+            found = solve_any(with_costs(lp, costs), options)
+            return [found.x, found.status]
+
+        x, status = apply(Operation(decide, 0), on_cpu(c))
+        return Decision(x.to(c), status.to(c.device))
     # As tensors, the arrays may hold a NaN that fails its instance alone.
     data = jax.tree.map(
         lambda a: torch.tensor(np.asarray(a)) if np.isnan(a).any() else a, lp._data._replace(c=None)
     )
-    return solve(**data._asdict() | {"c": c}, maximize=lp.maximize, **options)
+    found = solve(**data._asdict() | {"c": c}, maximize=lp.maximize, **options)
+    return Decision(found.x, found.status)
 
 
 class _WithPullback(torch.autograd.Function):
@@ -82,7 +91,7 @@ def library_for(c_pred: Any, lp: LP) -> Library:
         )
         return sparse_product(places, x, array("A_ub", A.values))
 
-    return Library(torch, array, torch.detach, _solve, product, on_host, _with_pullback)
+    return Library(torch, array, torch.detach, _decide, product, on_host, _with_pullback)
 
 
 def normal_noise(generator: torch.Generator | None) -> Noise:

@@ -24,7 +24,7 @@ from jaxlp._solution import Certificate, Solution
 from jaxlp._solve.options import named_options
 from jaxlp._solve.solve import solve as solve_one
 from jaxlp._sparse import Pattern, Sparse
-from jaxlp.torch._bridge import Operation, apply
+from jaxlp.torch._bridge import Operation, apply, on_cpu
 
 _LP_ARGUMENTS = frozenset(inspect.signature(LP).parameters)
 _BATCH_OPTIONS = frozenset(inspect.signature(solve_batch).parameters) - {"lp", "solve_options"}
@@ -79,6 +79,10 @@ def result_type(tensors: list[torch.Tensor]) -> tuple[torch.dtype, torch.device]
     return functools.reduce(torch.promote_types, dtypes), device
 
 
+def solve_any(lp: LP, options: dict[str, Any]) -> Solution:
+    return (solve_one if options.get("verbose") else solve_batch)(lp, **options)
+
+
 def _fields(found: Solution) -> list[Any]:
     fields = (getattr(found, name) for name in (*DIFFERENTIABLE, *_OTHER_FIELDS))
     return [*fields, *jax.tree.leaves((found.certificate, found.basis))]
@@ -129,18 +133,13 @@ def solve(c: Any, **arguments: Any) -> Solution:
         return lp_that_may_fail(problem, of_tensors), options
 
     def function(*arrays: Any) -> list[Any]:
-        lp, options = call_of(arrays)
-        return _fields((solve_one if options.get("verbose") else solve_batch)(lp, **options))
+        return _fields(solve_any(*call_of(arrays)))
 
     def shortcut(arrays: Sequence[Any], moving: Sequence[int]) -> tuple[list[Any], Any]:
         found, pullback = solve_with_pullback(
             lambda *values: call_of(replaced(arrays, moving, values)), *(arrays[k] for k in moving)
         )
         return _fields(found), pullback
-
-    def on_cpu(tensor: torch.Tensor) -> torch.Tensor:
-        narrow = tensor.is_floating_point() and tensor.dtype != torch.float64
-        return tensor.to("cpu", torch.float32 if narrow else tensor.dtype)
 
     plain = given.keys() <= PLAIN_OPTIONS
     operation = Operation(function, len(DIFFERENTIABLE), shortcut if plain else None)
