@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import jaxlib
 import pytest
+from support import xla_flags
 
 from jaxlp._lanes import disk, program, programs, target
 
@@ -15,7 +16,7 @@ FLAGS = program.OPTIONS[program.Effort.DRAFT] | {
     "xla_disable_hlo_passes": ",".join(program.SKIPPED_IN_DRAFT),
     "xla_cpu_parallel_codegen_split_count": 1,
 }
-os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={str(v).lower()}" for k, v in FLAGS.items()))
+os.environ.setdefault("XLA_FLAGS", xla_flags(FLAGS))
 os.environ.setdefault("MPLBACKEND", "agg")
 # The workers, which inherit the folder, share what they compile.
 if "PYTEST_XDIST_WORKER" not in os.environ:

@@ -17,6 +17,10 @@ SHARED = ROOT.parent / "shared"
 _DEFAULTS = {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True}
 
 
+def xla_flags(options):
+    return " ".join(f"--{name}={str(value).lower()}" for name, value in options.items())
+
+
 def optimised_jit(function):
     """`jit` as users have it, whatever XLA_FLAGS says."""
     options = {name: _DEFAULTS[name] for name in OPTIONS[Effort.DRAFT]}

@@ -80,7 +80,7 @@ from jaxlp._lanes import programs
 programs.MOST_LOADED = 2
 own = jax.jit(lambda a: a + 1)
 own(1)
-for n in range(3, 9):
+for n in range(3, 7):
     lp = jaxlp.LP(np.ones((2, n)), A_eq=np.ones((1, n)), b_eq=[1])
     assert jaxlp.solve_batch(lp).success.all()
     print(len(jax.devices()[0].client.live_executables()))

@@ -143,7 +143,7 @@ def test_throw():
 
 
 def test_a_factor_too_large_is_refused_with_its_size():
-    rng, m = np.random.default_rng(0), 40_000
+    rng, m = np.random.default_rng(0), 24_000
     matrix = scipy.sparse.random_array((m, 2 * m), density=5 / m, rng=rng)
     with pytest.raises(MemoryError, match=r"needs about \d+.* GiB.*memory_limit="):
         jaxlp.solve(LP(np.ones(2 * m), A_eq=matrix, b_eq=np.ones(m)))

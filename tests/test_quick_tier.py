@@ -30,9 +30,7 @@ def circulation(count, rng):
 def growth(count, rng, periods=7, goods=20):
     """A sparse model with no right-hand side, whose solution is 1,000 times its least bound."""
     eye, later = scipy.sparse.eye_array(periods), scipy.sparse.eye_array(periods, k=-1)
-    needs = np.eye(goods) - rng.uniform(0, 0.15, (goods, goods)) * (
-        rng.random((goods, goods)) < 0.4
-    )
+    inputs = rng.uniform(0, 0.15, (goods, goods)) * (rng.random((goods, goods)) < 0.4)
     stocks = scipy.sparse.kron(later - eye, np.eye(goods))
     A = scipy.sparse.hstack([scipy.sparse.kron(eye, np.eye(goods) - inputs), stocks], "csr")
     values = rng.uniform(1, 7, (count, periods * goods)) * (rng.random(periods * goods) < 0.2)

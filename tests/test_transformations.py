@@ -3,11 +3,12 @@ import numpy as np
 import optax
 import pytest
 from problems import standard
-from support import run_python, traced_tiers
+from support import run_python, traced_tiers, xla_flags
 
 import jaxlp
 from benchmarks.oracles import highs
 from jaxlp import LP, steps
+from jaxlp._lanes.program import OPTIONS, Effort
 
 P = standard(0)
 COSTS = P["c"] + np.random.default_rng(0).uniform(0, 1, (3, 10))
@@ -115,4 +116,4 @@ batches = [dense(24, 48, 512, np.random.default_rng(seed)).varying for seed in r
 for _ in range(3):
     for gradient, solved in run(*batches):
         assert solved and np.isfinite(gradient["b_eq"]).all() and gradient["b_eq"].any()
-""", optimised=True)  # fmt: skip
+""", XLA_FLAGS=xla_flags(OPTIONS[Effort.PLAIN]))  # fmt: skip

@@ -44,7 +44,10 @@ class Fault(NamedTuple):
     residual: Array
 
 
-def worst_fault(form: Form, scales: Scales, precision: Precision, candidate: Candidate) -> Fault:
+def worst_fault(
+    form: Form, scales: Scales, precision: Precision, candidate: Candidate, is_accurate: bool
+) -> Fault:
+    """Only if the solve `is_accurate` can the closest ties be told from its errors."""
     z, partition = candidate.z, candidate.partition
     v, residual = stored(form.reduced_costs(candidate.u)), stored(form.primal_residual(z))
     price = jnp.where(form.fixed, 0, v * (1 / scales.v_unit()))
@@ -57,7 +60,7 @@ def worst_fault(form: Form, scales: Scales, precision: Precision, candidate: Can
     least_primal = max(noise, _DISAGREEMENTS * precision.disagreement)
     # On independent columns, a reduced cost is that error. On others it may be a tie's difference.
     error = jnp.where(candidate.independent, _ABOVE_ERROR * surplus, 0)
-    least_dual = jnp.clip(error, precision.sharp, noise)
+    least_dual = jnp.clip(error, precision.sharp, noise) if is_accurate else noise
     miscounted = (lacking > least_primal) | (surplus > least_dual)
     primal = jnp.where(miscounted, lacking, most_outside)
     dual = jnp.where(miscounted, surplus, most_mispriced)

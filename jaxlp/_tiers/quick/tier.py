@@ -216,6 +216,9 @@ def _reconciling_shift(task: Task) -> Array:
 def _exact_step(task: Task, pair: tuple[Array, Array], partition: Array, near: Array) -> Candidate:
     """In the `near` lanes, each round may also exchange one variable."""
     form, scales, precision = task.form, task.scales, task.precision
+    fault_of = partial(
+        worst_fault, form, scales, precision, is_accurate=task.choices.exact_passes == 1
+    )
 
     def another_round(state: tuple[Candidate, Array, int]) -> tuple[Candidate, Array, int]:
         old, wanted, rounds = state
@@ -229,14 +232,14 @@ def _exact_step(task: Task, pair: tuple[Array, Array], partition: Array, near: A
             task.choices.exact_passes,
         )
         new = select(wanted, new, old)
-        fault = worst_fault(form, scales, precision, new)
+        fault = fault_of(new)
 
         def mended() -> tuple[Candidate, Array]:
             if task.choices.factors_after_exchange:  # in the next round
                 exchange = exchange_for(form, scales, precision, solve, new, fault)
                 return moved(new, fault, exchange), faulty
             after = exchanged(form, scales, precision, solve, new, fault)
-            return after, worst_fault(form, scales, precision, after).exists
+            return after, fault_of(after).exists
 
         faulty = wanted & near & fault.exists
         return *update_where(faulty, mended, (new, jnp.zeros_like(faulty))), rounds + 1

@@ -164,7 +164,7 @@ def old_basis(task: Task, earlier: Earlier, projector: Callable[[Array], Solve])
         wanted &= task.controls.max_iters > 1
 
         def mended() -> Candidate:
-            fault = worst_fault(form, scales, precision, old)
+            fault = worst_fault(form, scales, precision, old, is_accurate=False)
             return select(fault.exists, exchanged(form, scales, precision, solve, old, fault), old)
 
         new = update_where(wanted, mended, old)
