@@ -68,14 +68,18 @@ def test_short_steps():
     assert applied.grade(case, found.status, found.fun) == "right"
 
 
-def test_big_m():
-    problem, fun = nearly_full_store(np.random.default_rng(1), hours=1000, kept=0.95)
-    found = solved(problem)
-    assert found.success and found.fun == pytest.approx(fun, rel=1e-6) and found.nit < 200
+@pytest.fixture(scope="module")
+def long_stores():
+    """Rounding decides which of them the iteration finishes, about six in ten."""
+    made = [nearly_full_store(np.random.default_rng(k), hours=1000, kept=0.95) for k in range(10)]
+    return [(solved(problem), fun) for problem, fun in made]
 
 
-def test_the_simplex_method_finishes_what_is_too_large_to_pivot():
-    problem, fun = nearly_full_store(np.random.default_rng(0), hours=1000, kept=0.95)
-    found = solved(problem)
-    assert found.success and found.fun == pytest.approx(fun, rel=1e-6)
-    assert found.vertex and found.nit > 200  # so the iteration alone had not got there
+def test_big_m(long_stores):
+    assert any(found.success and found.nit < 200 for found, _ in long_stores)
+
+
+def test_the_simplex_method_finishes_what_is_too_large_to_pivot(long_stores):
+    for found, fun in long_stores:
+        assert found.success and found.fun == pytest.approx(fun, rel=1e-6)
+    assert any(found.vertex and found.nit > 200 for found, _ in long_stores)
