@@ -105,6 +105,8 @@ def with_highs(batch: Batch, start: str) -> Run:
     import highspy
 
     A, c, lower, upper, low, high = _ranged(batch)
+    # The first solve of a process fixes the number of threads, and HiGHS then refuses any other.
+    highspy.Highs.resetGlobalScheduler(True)
     highs, optimal = highspy.Highs(), highspy.HighsModelStatus.kOptimal
     options = {"output_flag": False, "presolve": "off", "threads": 1}
     for option in (options | {"simplex_strategy": 4 if start == "primal" else 1}).items():

@@ -1,15 +1,28 @@
 """The benchmark commands work. Their timings are not asserted."""
 
+import highspy
 import jax
+import numpy as np
 import pytest
 from support import ROOT, run_python
 
-from benchmarks import report, score_folder
+from benchmarks import report, score_folder, solvers
+from benchmarks.families import Batch
 
 
 @pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU")
 def test_an_absent_gpu_is_a_clear_error():
     assert "sees no GPU" in run_python("-m", "benchmarks.speed", "--platform=gpu", code=2)
+
+
+def test_the_reference_solves_after_highs_has_run_with_other_threads():
+    highspy.Highs.resetGlobalScheduler(True)
+    earlier = highspy.Highs()
+    earlier.setOptionValue("threads", 2)
+    earlier.run()
+    costs = np.array([[2.0, 1, 3], [5, 6, 4]])
+    simplex = Batch({"A_eq": np.ones((1, 3)), "b_eq": np.ones(1)}, {"c": costs})
+    np.testing.assert_allclose(solvers.with_highs(simplex, "dual")(), costs.min(axis=1))
 
 
 def test_the_lead_is_over_the_fastest_correct_peer():
