@@ -109,7 +109,7 @@ def test_two_large_batches_and_their_gradients_do_not_deadlock():
 import jax, numpy as np, jaxlp
 from benchmarks.families import dense
 def loss(p):
-    solutions = jax.vmap(lambda p: jaxlp.solve(jaxlp.LP(**p), careful=False))(p)
+    solutions = jax.vmap(lambda p: jaxlp.solve(jaxlp.LP(**p)))(p)
     return (solutions.x ** 2).sum(), solutions.success.all()
 run = jax.jit(lambda *batches: [jax.grad(loss, has_aux=True)(p) for p in batches])
 batches = [dense(24, 48, 512, np.random.default_rng(seed)).varying for seed in range(2)]
