@@ -35,16 +35,15 @@ def assert_close(actual, expected):
 
 expected = with_gradients()
 assert_close(with_gradients(devices=4, chunk_size=40), expected)
-# These few test where the batch goes, which one tier shows as well as two.
-assert_close(solve(SIDES[:3], devices=jax.devices()[:2], careful=False).x, expected[1][:3])
+assert_close(solve(SIDES[:3], devices=jax.devices()[:2]).x, expected[1][:3])
 
 for axis_type in (AxisType.Auto, AxisType.Explicit):
     mesh = jax.make_mesh((4,), ("data",), axis_types=(axis_type,))
     sharded = jax.device_put(SIDES[:256], NamedSharding(mesh, PartitionSpec("data")))
-    x = solve(sharded, careful=False).x
+    x = solve(sharded).x
     assert [len(shard.data) for shard in x.addressable_shards] == [64] * 4
     assert_close(x, expected[1][:256])
-assert_close(jax.vmap(lambda b: solve(b, careful=False).x)(sharded), expected[1][:256])
+assert_close(jax.vmap(lambda b: solve(b).x)(sharded), expected[1][:256])
 
 # A user's own shard_map around vmap, with a gradient for data that the devices share.
 mesh, rows = jax.make_mesh((4,), ("data",), axis_types=(AxisType.Auto,)), PartitionSpec("data")

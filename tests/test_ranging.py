@@ -65,9 +65,9 @@ def check(problem, basis, ranges, maximize):
 @pytest.mark.parametrize("maximize", [False, True])
 def test_against_highs_with_every_kind_of_bound_and_row(maximize):
     problems = [general(seed) for seed in range(24)]
-    solutions = jax.device_get(jaxlp.solve_batch(LP(**stacked(problems)), vertex=True))
-    problems = [p | {"c": p["c"] * (-1 if maximize else 1)} for p in problems]  # the same bases
+    problems = [p | {"c": p["c"] * (-1 if maximize else 1)} for p in problems]
     lp = LP(**stacked(problems), maximize=maximize)
+    solutions = jax.device_get(jaxlp.solve_batch(lp, vertex=True))
     ranges = jax.device_get(jaxlp.ranging(lp, solutions))
     assert 12 < solutions.success.sum() < 24
     for k, problem in enumerate(problems):
