@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxlp._extras import import_extra
 from jaxlp._inputs import as_array, is_readable, is_traced, reject_nan
+from jaxlp._lanes.process import refuse_forked_process
 from jaxlp._problem import LP, require_lp
 from jaxlp._sparse import to_dense
 
@@ -68,6 +69,7 @@ def flow(
         >>> print(jaxlp.flow(lp, x0=[1, 1], u0=[0], ts=[0, 1, 20]).x[-1].round(3))
         [1. 0.]
     """
+    refuse_forked_process()
     import_extra("diffrax", "flow")
     A, b, c = _standard_form(lp)
     x0, u0, ts = (

@@ -12,6 +12,8 @@ import numpy as np
 import scipy.sparse
 from jax.experimental import sparse as jax_sparse
 
+from jaxlp._lanes.process import refuse_forked_process
+from jaxlp._lanes.target import is_accelerator
 from jaxlp._sparse import Pattern, Sparse
 
 P = ParamSpec("P")
@@ -60,10 +62,14 @@ def is_known_zero(array: Any) -> bool:
 
 
 def with_own_constants(function: Callable[P, R]) -> Callable[P, R]:
-    """Lets the function send its constants to the device, and broadcast, whatever is forbidden."""
+    """Lets the function send its constants to the device, and broadcast, whatever is forbidden.
+
+    It is for functions that compute with JAX themselves, and so could hang in a forked process.
+    """
 
     @functools.wraps(function)
     def allowed(*arguments: P.args, **options: P.kwargs) -> R:
+        refuse_forked_process()
         with jax.transfer_guard_host_to_device("allow"), jax.numpy_rank_promotion("allow"):
             return function(*arguments, **options)
 
@@ -186,6 +192,14 @@ def public_matrix(matrix: Any) -> Any:
     return jax_sparse.BCOO((values, static_indices), shape=matrix.shape)
 
 
+def _is_fine_on_device(array: jax.Array, allow_inf: bool) -> bool:
+    """It spares fetching an accelerator's array, except under a trace, which fetches it anyway."""
+    if not any(map(is_accelerator, array.devices())):
+        return False
+    fine = (~jnp.isnan(array) if allow_inf else jnp.isfinite(array)).all()
+    return not is_traced(fine) and bool(on_host(fine))
+
+
 def reject_nan(name: str, value: Any, *, allow_inf: bool) -> None:
     array = value.values if isinstance(value, Sparse) else value
     if array is None or not is_readable(array):
@@ -193,11 +207,9 @@ def reject_nan(name: str, value: Any, *, allow_inf: bool) -> None:
     if (
         not _is_plain(array)
         and isinstance(array, jax.Array)
-        and next(iter(array.devices())).platform != "cpu"
+        and _is_fine_on_device(array, allow_inf)
     ):
-        fine = ~jnp.isnan(array) if allow_inf else jnp.isfinite(array)
-        if on_host(fine.all()):  # only a faulty array is worth fetching
-            return
+        return
     array = on_host(array)
     bad = np.isnan(array) if allow_inf else ~np.isfinite(array)
     if not np.count_nonzero(bad):

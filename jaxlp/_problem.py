@@ -20,6 +20,7 @@ from jaxlp._inputs import (
     reject_nan,
 )
 from jaxlp._lanes.axes import SYMBOLIC_SHAPE
+from jaxlp._ownership import owned, sealed
 from jaxlp._sparse import Sparse
 
 _RANKS = (1, 2, 1, 2, 1, 1, 1, 1, 0)  # of the fields of `Data`, in one instance
@@ -68,6 +69,9 @@ class LP:
     everywhere; a matrix may also be SciPy sparse or `BCOO`. `lower` and `upper` may be scalars, and
     ±inf is no bound. Any array may have leading batch axes, for `solve_batch`.
 
+    It keeps read-only copies of NumPy and SciPy arrays. An array that is read-only already, or
+    memory-mapped, is kept as it is, and must not change afterwards.
+
     Raises:
         ValueError: for mismatched shapes, a matrix with no right-hand side, or a concrete NaN.
     """
@@ -98,10 +102,9 @@ class LP:
         offset: Any = 0.0,
         maximize: bool = False,
     ) -> None:
-        if not isinstance(maximize, bool | np.bool_):
-            raise ValueError(f"maximize must be a Python bool, but is {maximize!r}")
-        self._maximize = bool(maximize)
-        self._data = _validated(Data(c, A_eq, b_eq, A_ub, b_ub, b_lb, lower, upper, offset))
+        given = Data(c, A_eq, b_eq, A_ub, b_ub, b_lb, lower, upper, offset)
+        self._maximize = _sense(maximize)
+        self._data = Data._make(map(owned, _validated(given), given))
 
     @property
     def maximize(self) -> bool:
@@ -115,7 +118,12 @@ class LP:
 
     def replace(self, **changes: Any) -> LP:
         """A copy with some of the constructor's arguments changed."""
-        return LP(**{**self._data._asdict(), "maximize": self._maximize, **changes})
+        maximize = _sense(changes.pop("maximize", self._maximize))
+        for name in changes.keys() - Data._fields:
+            raise TypeError(f"replace got the argument {name!r}, which LP does not take")
+        data = _validated(self._data._replace(**changes))
+        own = {name: owned(getattr(data, name), given) for name, given in changes.items()}
+        return LP.tree_unflatten(maximize, data._replace(**own))
 
     def __getitem__(self, index: Any) -> LP:
         """The chosen instances of a batch, by any NumPy index into its axes."""
@@ -125,7 +133,8 @@ class LP:
             if array.ndim == rank:
                 return array
             library = np if isinstance(array, np.ndarray) else jnp
-            return indexed(library.broadcast_to(array, (*batch, *array.shape[array.ndim - rank :])))
+            part = indexed(library.broadcast_to(array, (*batch, *array.shape[array.ndim - rank :])))
+            return sealed(part) if isinstance(part, np.ndarray) else part
 
         return LP.tree_unflatten(
             self._maximize, jax.tree.map(chosen, self._data, self._data.leaf_ranks())
@@ -175,6 +184,12 @@ def require_lp(lp: Any) -> None:
         raise TypeError(
             f"lp must be a jaxlp.LP, but is {type(lp).__name__}; for arrays use linprog"
         )
+
+
+def _sense(maximize: Any) -> bool:
+    if not isinstance(maximize, bool | np.bool_):
+        raise ValueError(f"maximize must be a Python bool, but is {maximize!r}")
+    return bool(maximize)
 
 
 def _validated(given: Data) -> Data:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import warnings
+from collections.abc import Sequence
 
 _OWN_PACKAGES = ("jaxlp", "jax", "contextlib")
 
@@ -13,3 +14,9 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OWN_PACKAGES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
+
+
+def warn_of_no_effect(arguments: Sequence[str], reason: str) -> None:
+    if arguments:
+        verb = "have" if arguments[1:] else "has"
+        warn(f"{' and '.join(arguments)} {verb} no effect, since {reason}")

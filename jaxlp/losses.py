@@ -19,8 +19,9 @@ from jax import Array
 from jaxlp._inputs import with_own_constants
 from jaxlp._learning import losses
 from jaxlp._learning.in_jax import library_for
-from jaxlp._learning.losses import DEFAULT_SMOOTHING, Scorer
+from jaxlp._learning.losses import DEFAULT_SAMPLES, DEFAULT_SIGMA, DEFAULT_SMOOTHING, Scorer, given
 from jaxlp._problem import LP
+from jaxlp._warnings import warn_of_no_effect
 
 __all__ = ["fenchel_young", "normalised_regret", "perturbation_gradient", "regret", "spo_plus"]
 
@@ -86,8 +87,8 @@ def fenchel_young(
     x_true: Any = None,
     smoothing: Any = None,
     key: Array | None = None,
-    sigma: Any = 1.0,
-    num_samples: int = 10,
+    sigma: Any = DEFAULT_SIGMA,
+    num_samples: int = DEFAULT_SAMPLES,
     noise: Any = None,
     failed: Any = None,
     **solve_options: Any,
@@ -121,6 +122,8 @@ def fenchel_young(
         raise ValueError("both key and smoothing were given; expected one way of softening")
     scorer = Scorer.of(library_for(lp), lp, x_true, failed, solve_options, is_optimum=False)
     if key is None:
+        unused = given(sigma=sigma, num_samples=num_samples, noise=noise)
+        warn_of_no_effect(unused, "with no key the barrier softens the decision, and not noise")
         return scorer.barrier_fenchel_young(
             c_pred, DEFAULT_SMOOTHING if smoothing is None else smoothing
         )
@@ -190,5 +193,5 @@ def normalised_regret(
         >>> print(jaxlp.losses.normalised_regret([[3, 1], [1, 3]], lp))
         0.5
     """
-    scorer = Scorer.of(library_for(lp), lp, x_true, failed, solve_options)
+    scorer = Scorer.of(library_for(lp), lp, x_true, failed, solve_options, solves=x_pred is None)
     return scorer.normalised_regret(c_pred, x_pred)

@@ -2,6 +2,7 @@
 
 import re
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +11,12 @@ from hard_problems import forbidden_pairs, transport
 from problems import stacked, standard
 
 import jaxlp
+import jaxlp.cvxpy
 from benchmarks import families
 from benchmarks.gpu_compiler import Cost, loop_passes
 from benchmarks.oracles import highs
 from jaxlp import LP
+from jaxlp._core.scaling import exact_units
 from jaxlp._factor import plan
 from jaxlp._factor.costs import Machine
 from jaxlp._lanes import target
@@ -160,3 +163,28 @@ def test_eager_calls_make_no_hidden_transfer():
         ]
     for solution in solutions:
         np.testing.assert_allclose(solution.fun, highs(P)[1])
+
+
+@pytest.mark.usefixtures("as_on_an_accelerator")
+def test_a_problem_is_built_from_closed_over_arrays_under_a_trace():
+    p, x, target = jax.device_put(P), cp.Variable(3), cp.Parameter(3)
+    problem = cp.Problem(cp.Minimize(cp.norm1(x - target)), [cp.sum(x) == 1])
+    layer, fixed = jaxlp.cvxpy.layer(problem, [target], [x]), jnp.ones(3)
+
+    def step(c, _):
+        return jaxlp.solve(LP(**p | {"c": c})).v + layer(fixed).fun, None
+
+    assert jax.eval_shape(lambda c: jax.lax.scan(step, c, length=2)[0], p["c"]).shape == (10,)
+    faulty = p["b_eq"].at[1].set(np.nan)
+    for transform in (jax.jit, lambda function: function):
+        with pytest.raises(ValueError, match=r"b_eq contains NaN at index \[1\]"):
+            transform(lambda c: LP(**p | {"c": c, "b_eq": faulty}))(p["c"])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_units_are_powers_of_two_by_their_bits(dtype):
+    sizes = np.exp(np.random.default_rng(0).uniform(-80, 80, 999)).astype(dtype)
+    expected = np.ldexp(dtype(1), np.frexp(sizes)[1] - 1)
+    for library in (np, jnp):
+        np.testing.assert_array_equal(exact_units(sizes[:0], sizes, library), expected)
+    assert not re.search("power|exponential", jax.jit(exact_units).lower(sizes, sizes).as_text())

@@ -83,3 +83,29 @@ def test_the_simplex_method_finishes_what_is_too_large_to_pivot(long_stores):
     for found, fun in long_stores:
         assert found.success and found.fun == pytest.approx(fun, rel=1e-6)
     assert any(found.vertex and found.nit > 200 for found, _ in long_stores)
+
+
+@pytest.mark.parametrize("penalty", [1e8, 1e10, 1e14])
+def test_a_ray_beside_a_penalty(penalty):
+    """The penalised variable only uses up room, so its cost changes no status."""
+    rng, batch, n = np.random.default_rng(2), 40, 24
+    E, A, c, x = (rng.normal(size=(batch, *shape)) for shape in ((4, n), (12, n), (n,), (n, 1)))
+    E[..., 0], A[..., 0], c[:, 0] = 0, abs(A[..., 0]), 1e3
+    upper = np.where(rng.random((batch, n)) < 0.3, 5, np.inf)
+    sides = {"b_eq": (E @ abs(x))[..., 0], "b_ub": (A @ abs(x))[..., 0] + 1}
+    problem = {"c": c, "A_eq": E, "A_ub": A, "upper": upper} | sides
+    expected = [highs({name: a[k] for name, a in problem.items()})[0] for k in range(batch)]
+    c[:, 0] = penalty
+    assert expected.count(Status.UNBOUNDED) > 5
+    assert jaxlp.solve_batch(LP(**problem)).status.tolist() == expected
+
+
+def test_float32_rows_through_one_point():
+    rng, batch = np.random.default_rng(5), 100
+    A, E, x, c = (rng.normal(size=(batch, *shape)) for shape in ((40, 6), (2, 6), (6, 1), (6,)))
+    sides = {"b_eq": (E @ x)[..., 0], "b_ub": (A @ x)[..., 0] + (rng.random((batch, 40)) < 0.7)}
+    problem = {"c": c, "A_eq": E, "A_ub": A, "lower": np.full((batch, 6), -np.inf)} | sides
+    found = jaxlp.solve_batch(LP(**jax.tree.map(np.float32, problem)))
+    expected = [highs({name: a[k] for name, a in problem.items()})[1] for k in range(batch)]
+    assert found.success.all() and found.primal_residual.max() < 1e-6
+    np.testing.assert_allclose(found.fun, expected, atol=1e-3)

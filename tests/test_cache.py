@@ -66,8 +66,10 @@ def test_what_others_can_write_is_not_read(tiny):
     assert compiles() and not folder.stat().st_mode & 0o077
     next(folder.iterdir()).chmod(0o666)
     assert compiles() and not compiles()
-    folder.chmod(0o777)
-    assert compiles() and compiles()
+    folder.chmod(0o775)
+    with pytest.warns(UserWarning, match=f"run chmod go-w {folder}") as told:
+        assert compiles() and compiles()
+    assert len(told) == 1 and "off, since others can write" in jaxlp.explain(LP([1]))
 
 
 def test_a_cache_that_is_off_full_or_in_the_way_costs_only_time(tiny, monkeypatch):
@@ -81,25 +83,32 @@ def test_a_cache_that_is_off_full_or_in_the_way_costs_only_time(tiny, monkeypatc
         patch.setattr(os, "replace", full)
         assert compiles() and compiles() and not list(folder.iterdir())
     (folder / "a file").touch()
-    for setting in ("off", folder / "a file", folder / "a file" / "below"):
-        monkeypatch.setenv("JAXLP_CACHE", str(setting))
-        assert compiles() and compiles()
+    with pytest.warns(UserWarning, match="a file is not a folder"):
+        for setting in (folder / "a file", folder / "a file" / "below", "off"):
+            monkeypatch.setenv("JAXLP_CACHE", str(setting))
+            assert compiles() and compiles()
+    assert "off, since JAXLP_CACHE is 'off'" in jaxlp.explain(LP([1]))
+
+
+def test_an_option_that_xla_has_dropped_is_left_out(tiny, monkeypatch):
+    monkeypatch.setitem(program.OPTIONS, Effort.FULL, {"xla_cpu_no_such_option": True})
+    (result,) = program.compiled(tiny[0], Effort.FULL)(np.int32(4), np.arange(4.0))
+    assert result.tolist() == [0, 2, 4, 6]
 
 
 def test_the_least_recently_used_go_first_and_other_files_stay(tiny, monkeypatch):
     own, compiles, folder = tiny
     assert compiles()
     (entry,) = folder.iterdir()
-    for name in ("old.jaxlp", "notes.txt"):
+    for name in ("old.jaxlp", "notes.txt", "jit_step-0123-cache"):
         (folder / name).write_bytes(bytes(entry.stat().st_size))
         os.utime(folder / name, (9, 9))
     os.utime(entry, (0, 0))
     assert not compiles()
     monkeypatch.setattr(disk, "MOST_BYTES", 2.5 * entry.stat().st_size)
     programs.executable(own._replace(tile=own.tile._replace(tiling=Tiling(4, 4, 1.0))), 1)
-    assert (
-        entry.exists() and (folder / "notes.txt").exists() and not (folder / "old.jaxlp").exists()
-    )
+    assert entry.exists() and not (folder / "old.jaxlp").exists()
+    assert (folder / "notes.txt").exists() and (folder / "jit_step-0123-cache").exists()
 
 
 def test_what_jaxs_own_cache_gave_is_not_stored(tiny, tmp_path, request):

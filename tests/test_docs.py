@@ -20,8 +20,13 @@ def snippets(page):
 
 
 @pytest.mark.parametrize("page", [*filter(snippets, PAGES)], ids=lambda page: page.name)
-def test_snippets_print_what_their_comments_say(page, capsys, monkeypatch, x64_off):
+@pytest.mark.parametrize("device", ["cpu", "accelerator"])
+def test_snippets_print_what_their_comments_say(
+    page, device, request, capsys, monkeypatch, x64_off
+):
     monkeypatch.chdir(ROOT)
+    if device == "accelerator":
+        request.getfixturevalue("as_on_an_accelerator")
     code = "\n".join(snippets(page))
     if "import torch" in code:
         pytest.importorskip("torch", reason="PyTorch is not installed")

@@ -144,6 +144,14 @@ MEANINGS = [
     ("min\n y\nst\n y >= 1\nsos\n s: S1:: y:1\nend", None, "special ordered sets"),
     ("min\n y\nst\n y >= 1\nbounds\n 2 y <= 4\nend", None, "line 6: expected a variable"),
     ("min\n y\nst\n y >= 1\nend\n y <= 4", None, "line 6"),
+    ("max\n y\nst\n y <= 20\nbounds\ny <= 5\n y Free\nend", 5, "'y' is free after an upper"),
+    ("min\n y\nst\n y >= -9\nbounds\ny <= -5\n y Free\nend", -9, "It keeps that bound"),
+    ("max\n y\nst\n y <= 20\nbounds\n 1 <= y <= 5\n y free\nend", 20, "changed from 5.0"),
+    ("min\n 2 y\nst\n>= 0\n y >= 3\n <= 1\nend", 6, ""),
+    ("min\n 2 y\nSubject To\n = 0\n r: y >= 3\nend", 6, ""),
+    ("/* a\n b */ min\n y/**/ + 2 /* c: 9 */ z\nst\n r: y >= 1\n/* y >= 5\n*/ z >= 2\nend", 5, ""),
+    ("min\n y\nst\n /* open\n y >= 1\nend", None, "line 4"),
+    (mps(bounds=" UP B spare 7"), -12, "line 10: 'spare' is not in COLUMNS"),
 ]
 
 

@@ -92,7 +92,6 @@ def test_ranges_and_a_second_set(read):
         (TEXT.replace("12.0", "12,5"), "decimals with a point"),
         (TEXT.replace("12.0", " nan"), "not a number"),
         (TEXT.replace(" G  DEMAND\n", ""), "row 'DEMAND' is not declared"),
-        (TEXT.replace("BND       PLUS", "BND       PLUM"), "column 'PLUM' is not declared"),
         (
             TEXT.replace("SPARE              9", "LABOUR             9"),
             "UPPER LABOUR appears twice",

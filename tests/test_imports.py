@@ -17,7 +17,7 @@ LAYERS = [
     {"_tiers"},
     {"_core"},
     {"_problem", "_solution", "steps"},
-    {"_inputs", "_extras"},
+    {"_inputs", "_extras", "_ownership"},
     {"_sparse"},
     {"_factor"},
     {"_lanes"},
@@ -68,3 +68,16 @@ def test_the_benchmarks_do_not_import_the_tests():
     helpers = {"tests", *(path.stem for path in (ROOT / "tests").glob("*.py"))}
     for path in (ROOT / "benchmarks").glob("*.py"):
         assert not helpers & {parts[0] for parts in imports(path)}, path
+
+
+def test_one_module_alone_asks_what_a_device_is():
+    """Only then does the tests' pretended accelerator reach all that a real one would."""
+    readers = {
+        path.name
+        for path in (ROOT / "jaxlp").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Attribute)
+        and node.attr in ("platform", "platforms", "default_backend")
+        and ast.unparse(node) != "sys.platform"
+    }
+    assert readers == {"target.py"}

@@ -64,3 +64,30 @@ def test_bad_arguments():
         losses.regret([1, 2], simplex(), x_true=BEST)
     with pytest.raises(ValueError, match="both key and smoothing"):
         losses.fenchel_young(TRUE, simplex(), key=jax.random.key(0), smoothing=1)
+
+
+def test_a_huge_variable_does_not_change_the_barrier_of_the_others():
+    def loss(huge):
+        lp = LP([1, 2, 0], A_eq=[[1, 1, 0], [0, 0, 1]], b_eq=[1, huge], lower=[0, 0, -np.inf])
+        return float(losses.fenchel_young(np.array([1.0, 3, 0]), lp, x_true=[1, 0, huge]))
+
+    assert loss(1e8) == pytest.approx(loss(1.0), rel=1e-6)
+
+
+TWO = LP([1, 2], A_eq=[[1, 1]], b_eq=[1])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda c: losses.fenchel_young(c, TWO, sigma=1.0, num_samples=10), "sigma and num_s"),
+        (lambda c: losses.normalised_regret(c, TWO, x_pred=[1, 0]), "c_pred has no"),
+        (lambda c: losses.normalised_regret(None, TWO, x_pred=c, x_true=c, tol=1), "tol has no"),
+        (lambda c: jaxlp.solve(TWO, smoothing=1, method=jaxlp.barrier_newton()), "method has no"),
+        (lambda c: jaxlp.trace(TWO.replace(c=c), careful=False), "careful=False has no"),
+        (lambda c: jaxlp.linprog(c, x0=[0, 0]), "x0 has no"),
+    ],
+)
+def test_an_argument_with_no_effect_draws_a_warning(call, message):
+    with pytest.warns(UserWarning, match=message):
+        jax.eval_shape(call, np.ones(2))

@@ -9,6 +9,7 @@ from problems import standard
 
 import jaxlp
 from jaxlp import LP, StepInfo, barrier_newton, steps
+from jaxlp._solve.closures import as_pytree
 
 EXAMPLE = LP([-2.0, 1.0], A_eq=[[1.0, 1.0]], b_eq=[1.0])
 rng = np.random.default_rng(3)
@@ -212,3 +213,29 @@ def test_bad_rule_parameters():
     ):
         with pytest.raises(ValueError, match=f"{name} is"):
             make()
+
+
+@pytest.mark.parametrize("prints", [False, True])
+def test_rules_that_differ_only_in_a_callback(prints):
+    def rule_for(step):
+        def rule(info):
+            if prints:
+                jax.debug.print(f"steps of {step}")
+                return 0.5, 0.5
+            length = jax.pure_callback(
+                lambda gap: np.full(gap.shape, step), info.gap, info.gap, vmap_method="expand_dims"
+            )
+            return length, length
+
+        return rule
+
+    def layout(rule):
+        return jax.tree.structure(as_pytree(rule, np.dtype(float)))
+
+    rules = [rule_for(0.25), rule_for(0.125)]
+    assert layout(rules[0]) == layout(rules[0]) != layout(rules[1])
+    if not prints:
+        lp, start = LP([-2, 1], A_eq=[[1, 1]], b_eq=[1]), ([0.5, 0.5], [-3.0])
+        for rule, step in zip(rules, (0.25, 0.125), strict=True):
+            found = jaxlp.trace(lp, method=jaxlp.barrier_newton(rule), init=start, max_iters=3)
+            assert found.alpha[0] == step

@@ -124,3 +124,18 @@ def test_the_command(capsys):
     }
     assert main(["solve", str(MPS), "--ranging", "--max-iters=1"]) == 1
     assert "no optimal basis" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("huge", [1e3, 1e6, 1e9, 1e15])
+def test_a_huge_entry_does_not_hide_that_a_basis_is_stale(huge):
+    """The last two variables are apart from the rest: one is basic, and one rests on a bound."""
+    lp = LP(
+        [1, 2, huge, huge, -1],
+        A_eq=[[1, 1, 1, 0, 0], [0, 0, 0, 1, 0]],
+        b_eq=[1, 1],
+        upper=[2, 2, 2, 2, huge],
+    )
+    solution = jaxlp.solve(lp, vertex=True)
+    assert jaxlp.ranging(lp, solution).c[0].tolist() == [-np.inf, 2]
+    for changes in ({"c": [2.01, 2, huge, huge, -1]}, {"b_eq": [2.01, 1]}, {"b_eq": [-0.01, 1]}):
+        assert np.isnan(jaxlp.ranging(lp.replace(**changes), solution).c).all(), changes

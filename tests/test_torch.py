@@ -1,5 +1,7 @@
 import multiprocessing
+import types
 
+import cvxpy as cp
 import jax
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ import jaxlp
 
 torch = pytest.importorskip("torch", reason="PyTorch is not installed")
 import jaxlp.torch  # noqa: E402
+from jaxlp.torch import _bridge  # noqa: E402
 
 pytestmark = pytest.mark.usefixtures("x64_off")
 P = standard(0)
@@ -131,3 +134,102 @@ def test_a_forked_worker_gets_an_error_and_not_a_hang():
     )
     with pytest.raises(RuntimeError, match="spawn"):
         next(iter(loader))
+
+
+def selection(seed=0):
+    """Costs that half precision cannot tell apart, and whose sums overflow float16."""
+    rng = np.random.default_rng(seed)
+    rows = {"A_eq": np.ones((1, 6)), "b_eq": [2], "A_ub": [1 + np.arange(6) / 999], "b_ub": [3]}
+    lp = jaxlp.LP(40_000 + rng.uniform(0, 3, (16, 6)), upper=1, **rows)
+    return lp, torch.tensor(rng.uniform(1, 3, (16, 6)))
+
+
+def every_loss_and_layer(lp):
+    def seeded():
+        return torch.Generator().manual_seed(0)
+
+    losses, layers = jaxlp.torch.losses, jaxlp.torch.layers
+    return [
+        *(lambda c, name=name: getattr(losses, name)(c, lp) for name in losses.__all__),
+        lambda c: losses.fenchel_young(c, lp, generator=seeded()),
+        lambda c: layers.perturbed(c, lp, generator=seeded(), sigma=1e-3, num_samples=4),
+        lambda c: layers.blackbox(c, lp, step=1),
+    ]
+
+
+@pytest.mark.parametrize("autocasts", [False, True])
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32])
+def test_a_coarse_prediction_does_not_round_the_true_costs(dtype, autocasts):
+    lp, costs = selection()
+    for function in every_loss_and_layer(lp):
+        coarse = costs.to(dtype).requires_grad_()
+        fine = coarse.detach().double().requires_grad_()
+        with torch.autocast("cpu", dtype=torch.bfloat16, enabled=autocasts):
+            found = function(coarse)
+        expected, weights = function(fine), torch.linspace(0, 1, found.numel()).view(found.shape)
+        torch.testing.assert_close(found.double(), expected, rtol=1e-6, atol=1e-9)
+        if expected.requires_grad:
+            ((found + expected) * weights.to(dtype)).sum().backward()
+            torch.testing.assert_close(coarse.grad, fine.grad.to(dtype))
+
+
+def cheapest():
+    x, price = cp.Variable(3), cp.Parameter(3)
+    problem = cp.Problem(cp.Minimize(price @ x), [cp.sum(x) == 1, x >= 0])
+    return jaxlp.torch.Layer(problem, [price], [x]), price
+
+
+def test_nor_those_of_a_cvxpy_layer():
+    (layer, price), true = cheapest(), 1e9 + np.arange(3.0)
+    predicted = torch.tensor([3, 2, 1], dtype=torch.bfloat16)
+    assert jaxlp.torch.losses.regret(*layer.prediction(price, predicted, true)).item() == 2
+
+
+def test_every_public_name_under_torch_compile():
+    (lp, costs), (layer, price) = selection(), cheapest()
+    for function in (
+        *every_loss_and_layer(lp),
+        lambda c: jaxlp.torch.losses.spo_plus(c[:4], lp[:4].replace(c=costs[4:8].numpy())),
+        lambda c: jaxlp.torch.losses.spo_plus(c, jaxlp.LP(lp.c, A_eq=np.ones((1, 6)), b_eq=[2])),
+        lambda c: jaxlp.torch.precompile(jaxlp.LP([1]), careful=False) or c,
+        lambda c: jaxlp.torch.solve(lp)[1:].x * c[1:] * len(jaxlp.torch.solve(lp).summary()),
+        lambda c: c * lp.batch_shape[0] * len(jaxlp.torch.solve(lp).message),
+        lambda c: cheapest()[0](c[:, :3]).fun,
+        lambda c: layer.blackbox(price, c[:, :3], step=1)[0],
+        lambda c: layer.perturbed(price, c[:, :3], sigma=1e-9)[0],
+        lambda c: jaxlp.torch.losses.spo_plus(*layer.prediction(price, c[:, :3], costs[:, 3:])),
+    ):
+        torch.compiler.reset()
+        compiled = torch.compile(lambda c, own=function: own(2 * c), backend="aot_eager")
+        torch.testing.assert_close(compiled(costs.clone().requires_grad_()), function(2 * costs))
+    assert not lp.c.flags.writeable
+
+
+def test_sigma_or_num_samples_asks_for_noise():
+    lp, c = jaxlp.LP([0, 1], A_eq=[[1, 1]], b_eq=[1]), torch.zeros(2, dtype=torch.float64)
+    for noise in ({"sigma": 1.0}, {"num_samples": 10}, {"sigma": 3, "num_samples": 7}):
+        generator = torch.Generator().manual_seed(1)
+        torch.manual_seed(1)
+        found = jaxlp.torch.losses.fenchel_young(c, lp, **noise)
+        assert found == jaxlp.torch.losses.fenchel_young(c, lp, generator=generator, **noise)
+    with pytest.warns(UserWarning, match="sigma has no effect"):
+        jaxlp.torch.losses.fenchel_young(c, lp, sigma=2, smoothing=0.1)
+
+
+def test_a_tensor_is_solved_on_its_own_device(monkeypatch):
+    gpus = [types.SimpleNamespace(local_hardware_id=k) for k in (2, 3)]
+    host, chosen = jax.devices()[0], _bridge.jax_device_for
+    assert chosen(torch.device("cuda:3")) is host  # this JAX has no GPU
+    monkeypatch.setattr(jax, "local_devices", lambda backend: gpus if backend == "gpu" else [host])
+    assert [chosen(torch.device(name)) for name in ("cuda:3", "cuda:0", "cpu")] == [
+        gpus[1],
+        host,
+        host,
+    ]
+    monkeypatch.undo()
+
+    asked = []
+    monkeypatch.setattr(_bridge, "jax_device_for", lambda own: (asked.append(own), host)[1])
+    operation = _bridge.Operation(lambda a: [2 * a], 1, torch.device("cuda:3"))
+    _bridge.apply(operation, COSTS.clone().requires_grad_())[0].sum().backward()
+    assert asked == [operation.device] * 2

@@ -49,7 +49,7 @@ def test_an_approved_version_gets_the_mark_and_the_right_answers(solver):
 def test_any_other_version_is_right_without_it(solver, monkeypatch):
     monkeypatch.setattr(target, "TESTED_JAXLIBS", set())
     lowered = jax.jit(solver()).lower(COSTS)
-    assert MARK not in lowered.as_text()
+    assert MARK not in lowered.as_text() and "is not approved" in jaxlp.explain(LP(**PROBLEM))
     check(lowered.compile()(COSTS))
 
 

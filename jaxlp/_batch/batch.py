@@ -21,7 +21,8 @@ from jaxlp._lanes.chunks import Schedule
 from jaxlp._problem import LP, require_lp
 from jaxlp._solution import Solution
 from jaxlp._solve.options import Options, named_options, prepare, switch
-from jaxlp._solve.solve import in_precision, thrown
+from jaxlp._solve.solve import in_precision
+from jaxlp._solve.throw import thrown
 
 
 def solve_batch(

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
 
 from jaxlp._batch.batch import Settings, checked_settings
@@ -16,9 +17,10 @@ from jaxlp._factor.costs import LANEWISE_ORDER, Machine, dense_method
 from jaxlp._factor.plan import DENSE_SHARE, Plan
 from jaxlp._inputs import is_traced, known_value
 from jaxlp._lanes import disk
+from jaxlp._lanes.fingerprint import is_nameable
 from jaxlp._lanes.placement import placement_of
 from jaxlp._lanes.route import Call, Route, route_of
-from jaxlp._lanes.target import target_of
+from jaxlp._lanes.target import TESTED_JAXLIBS, target_of
 from jaxlp._problem import LP, Data, leading_axes, matrix_varies, require_lp
 from jaxlp._solve.options import Job, obstacle_to_sharing, prepare
 from jaxlp._sparse import Sparse
@@ -77,9 +79,23 @@ def explain_job(job: Job, settings: Settings) -> str:
         "tiles": f"instances solved at once: {tiles}",
         "memory": f"about {_bytes(each)} for an instance, and {_bytes(each * lanes)} for a tile",
         "shared basis": _sharing(job, settings, bool(batch), is_eager),
-        "cache": str(disk.folder() or "off") if is_eager else "not used, since this call is jitted",
+        "cache": _cache(job) if is_eager else "not used, since this call is jitted",
     }
+    if not (route.target.is_accelerator or route.target.marks_kernels):
+        lines["jaxlib"] = (
+            f"{jaxlib.__version__} is not approved for fused loops, so sparse models and shared "
+            f"bases run far slower; the approved versions are {', '.join(sorted(TESTED_JAXLIBS))}"
+        )
     return "\n".join(f"{name + ':':<14}{text}" for name, text in lines.items())
+
+
+def _cache(job: Job) -> str:
+    path, trouble, _ = disk.location()
+    if path is None:
+        return f"off, since {trouble}"
+    if not is_nameable(jax.tree.structure(job.operands)):
+        return "not used, since a step rule of your own cannot be stored, or jaxlp has no source"
+    return f"{path}, but nothing is added, since {trouble}" if trouble else str(path)
 
 
 def _devices(leaves: list[Any], axes: Any, settings: Settings) -> list[jax.Device]:

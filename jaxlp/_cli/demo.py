@@ -24,7 +24,8 @@ def run_demo() -> bool:
         solution = solve_batch(LP(c, A_eq=A, b_eq=b))
         return solution.fun.sum(), solution
 
-    print(f"{_BATCH:,} shortest paths across a {_SIDE}x{_SIDE} grid, on {jax.default_backend()}")
+    device = jax.devices()[0].device_kind
+    print(f"{_BATCH:,} shortest paths across a {_SIDE}x{_SIDE} grid, on {device}")
     run = jax.grad(total_cost, has_aux=True)
     seconds = []
     with jax.enable_x64(True):

@@ -35,6 +35,7 @@ class Standard(NamedTuple):
     offset: Array
     b_shift: Array | float = 0.0  # by which dependent rows were made to agree
     graded: bool = False  # a huge solution may be real, which takes longer to tell
+    loosened: Array | bool = False  # the shift has moved inequalities out, as the last resort
 
 
 class Linearisation(NamedTuple):
@@ -63,9 +64,11 @@ class Optimum(NamedTuple):
         return False
 
     def judge(self, standard: Standard, candidate: Candidate, point: Point | None) -> Verdict:
-        form, scales, precision, offset, b_shift, graded = standard
+        form, scales, precision, offset, b_shift, graded, loosened = standard
         rows = judge_rows(form, scales, precision, candidate.z, b_shift, graded)
-        return judge_optimum(form, scales, precision, rows, candidate, b_shift, offset, graded)
+        return judge_optimum(
+            form, scales, precision, rows, candidate, b_shift, offset, graded, loosened
+        )
 
     def linearisation(
         self, form: Form, scales: Scales, partition: Array, point: Point | None
@@ -103,7 +106,7 @@ class Centre(NamedTuple):
 
     def judge(self, standard: Standard, candidate: Candidate, point: Point | None) -> Verdict:
         assert point is not None
-        form, scales, precision, _, b_shift, _ = standard
+        form, scales, precision, _, b_shift, *_ = standard
         rows = judge_rows(form, scales, precision, candidate.z, b_shift)
         return judge_centre(form, scales, precision, rows, point, self.product)
 

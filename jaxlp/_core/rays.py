@@ -176,9 +176,11 @@ def recession_ray(form: Form, scales: Scales, precision: Precision, z: Array) ->
             [form.c * ray, jnp.abs(form.c * ray)],
             [lengths, leaving, jnp.abs(scales.row * left), uncancelled],
         )
+        # A ray is one whatever the variables that it leaves alone cost, so a penalty sets no scale.
+        reach = jnp.clip(terms / positive_or(size, 1), scales.trusted_v(1.0), scales.dual)
         costless = jnp.abs(cost) <= error * (terms + scales.least_dual * size)
         is_flat = (violation <= error * size) & costless & (opening > _LEAVES * size)
-        improves = _proves(precision, violation, size, -cost, terms, scales.dual)
+        improves = _proves(precision, violation, size, -cost, terms, reach)
         return improves | is_flat, worst <= 0, (improves, is_flat)
 
     x, in_each, flags = _without_noise(

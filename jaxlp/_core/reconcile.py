@@ -1,4 +1,4 @@
-"""Dependent rows that disagree within the tolerance, as rounded marginals do, are made to agree."""
+"""Rows that disagree within the tolerance, as rounded marginals do, are made to agree."""
 
 from __future__ import annotations
 
@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlp._core.exact_step import row_data
-from jaxlp._core.form import Form
+from jaxlp._core.form import Form, Side
 from jaxlp._core.scaling import Scales
 from jaxlp._core.verify import Precision
+from jaxlp._lanes.ops import total
 from jaxlp._lanes.reductions import sums_and_peaks
 
 # The heaviest row's elasticity. It must dwarf the factor's shift, which is even across the rows.
@@ -33,3 +34,18 @@ def reconciling_shift(form: Form, scales: Scales, precision: Precision, z: Array
     worst, size, most_excess = sums_and_peaks([], [jnp.abs(left), data, excess])
     slight = (most_excess <= 0) & (worst <= tol * (1 + size))
     return jnp.where(slight, jnp.clip(-left, -room, room), 0)
+
+
+def loosening(form: Form, precision: Precision, z: Array) -> Array:
+    """The change of b that moves out each inequality which binds at z, by its data's rounding.
+
+    Rows that passed through one point before they were rounded may have no point in common. The
+    duals then grow without limit, though the problem is feasible far within the tolerance.
+    """
+    terms = form.row_terms(z)
+
+    def binds(side: Side) -> Array:
+        gap = form.A.on_rows(side.distance(z))
+        return form.A.on_rows(side.present) & (gap <= precision.tol**0.5 * terms)
+
+    return precision.data * terms * total(side.sign * binds(side) for side in form.sides)

@@ -32,6 +32,7 @@ class Stage(enum.IntEnum):
     PINNED = enum.auto()
     FROM_THE_ORIGIN = enum.auto()
     SHORT_STEPS = enum.auto()
+    LOOSENED = enum.auto()
 
 
 class Record(NamedTuple):

@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlp._core.form import Form
@@ -50,7 +51,7 @@ class Scales(NamedTuple):
         column = self.column if column is None else column
         return _trusted(column * self.primal, column * self.least_primal)
 
-    def trusted_v(self, column: Array | None = None) -> Array:
+    def trusted_v(self, column: Array | float | None = None) -> Array:
         """The same for v, or for u."""
         inverse = 1 / (self.column if column is None else column)
         return _trusted(inverse * self.dual, inverse * self.least_dual)
@@ -81,9 +82,15 @@ def balanced(
 
 
 def exact_units(row: Any, column: Any, library: Any = jnp) -> Any:
-    """Those of x and of a slack for every row, as powers of two, which scale without rounding."""
+    """Those of x and of a slack for every row, as powers of two, which scale without rounding.
+
+    Each is rounded down by clearing its mantissa. `ldexp` is a power, which a GPU may round.
+    """
     units = library.concatenate([column, 1 / row])
-    return library.ldexp(library.ones((), units.dtype), library.frexp(units)[1] - 1)
+    limits, word = np.finfo(units.dtype), np.dtype(f"u{units.dtype.itemsize}")
+    exponent = word.type((2**limits.nexp - 1) << limits.nmant)
+    powers = (units.view(word) & exponent).view(units.dtype)
+    return library.where((powers > 0) & (powers < np.inf), powers, 1)
 
 
 def _equilibrate(form: Form, thorough: bool) -> tuple[Array, Array]:

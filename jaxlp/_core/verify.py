@@ -29,6 +29,10 @@ An optimum passes if all of these hold:
 4. Noise. That last rounding is itself small, or G means nothing: eps·Σ|uᵢ|tᵢ ≤ max(10·tol, 1e-6)·S.
 5. No chain of rows has divided a real dual residual down to pass 2: see `chains.py`.
 
+Where b was shifted to make its rows agree, what the duals make of that shift counts as noise. The
+exception is float32 data that no attempt could solve as it stands. Its inequalities are moved out
+by their rounding, and the answer to that problem passes if the shift is worth little of the cost.
+
 It is sharp if, besides, |rᵢ| ≤ σ·own + δtᵢ, and so is the distance of a resting slack from its
 limit; |vⱼ| ≤ σ·own wherever dⱼ > 0; with float32 data, its rounding times Σ|uᵢ|tᵢ is small beside
 the cost; and the rows are conclusive. They are *inconclusive* if ρtᵢ > 100·tol·unit, since rounding
@@ -234,6 +238,7 @@ def judge_optimum(
     b_shift: Array | float,
     offset: Array,
     graded: bool,
+    loosened: Array | bool,
 ) -> Verdict:
     u = candidate.u
     (v, terms, allowed, own), z, tol = _columns(form, scales, precision, u), rows.z, precision.tol
@@ -272,6 +277,9 @@ def judge_optimum(
         )
     )
 
+    size_of_cost = cost_terms + scales.primal * scales.dual
+    if precision.coarse:
+        shifted = jnp.where(loosened & (shifted <= _MOST_DOUBT * size_of_cost), 0, shifted)
     noise = precision.eps * dual_terms + shifted
     objective = jnp.minimum(jnp.abs(cost), jnp.abs(cost + offset))
     least = scales.least_primal * scales.least_dual
@@ -291,7 +299,6 @@ def judge_optimum(
     if precision.coarse:
         # If rounding the data could move the objective this much, the duals may price a row that
         # is nothing but rounding error. Such an answer may pass, but only for want of a better.
-        size_of_cost = cost_terms + scales.primal * scales.dual
         worst_excess = jnp.where(
             precision.data * dual_terms > _MOST_DOUBT * size_of_cost, 1, worst_excess
         )

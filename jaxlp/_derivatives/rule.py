@@ -21,6 +21,7 @@ from jaxlp._lanes.chunks import Schedule
 from jaxlp._lanes.linear import BatchedMap
 from jaxlp._lanes.placement import placement_of
 from jaxlp._lanes.tiles import run_tiled
+from jaxlp._ownership import owned
 from jaxlp._solution import Status
 from jaxlp._tiers.kernel import SolveKernel
 from jaxlp._tiers.sharing import solve_sharing
@@ -65,6 +66,8 @@ def differentiable_solve(setting: Setting, operands: Operands) -> Result:
     is_once = len({id(tracer._trace) for tracer in tracers}) == 1 and not is_traced(values)
     if not is_once or placement_of(jax.tree.leaves(values), setting.axes) is None:
         return _with_rule(setting, operands)
+    # The backward pass must see these values, though the caller's buffer is refilled before it.
+    values = jax.tree.map(lambda a, given: a if a is given else owned(a, a), values, operands)
     return _differentiated_once(setting, operands, values)
 
 

@@ -99,6 +99,8 @@ class _Reader:
         """Whether the next word, which spells the heading of this section, is a name."""
         word, after = self.tokens.peek(), self.tokens.peek(1)
         goes_on, is_list = after.line == word.line, section not in ("rows", "bounds", "end")
+        if opens_rows and self._section == "objective" and not goes_on:
+            return False  # a comparison on the next line is then a first row with no terms
         if after.kind in ("comparison", "colon") or (goes_on and after.text.lower() == "free"):
             return True
         if after.kind == "end" or opens_rows:
@@ -314,7 +316,20 @@ class _Reader:
             self.tokens.take()
         limits = (-math.inf, math.inf) if is_free else self._limits(before)
         for name in names:
-            self.draft.bound(name, line, *limits)
+            if is_free and self._has_just_an_upper_bound(name):
+                self.draft.bound(name, line, -math.inf)
+                self.draft.notes.append(
+                    f"line {line}: {name!r} is free after an upper bound. It keeps that bound, as "
+                    "python-mip and CBC mean it; other readers drop it"
+                )
+            else:
+                self.draft.bound(name, line, *limits)
+
+    def _has_just_an_upper_bound(self, name: str) -> bool:
+        """Whether that is the last bound so far, and there is no lower one."""
+        draft = self.draft
+        is_last = next(reversed(draft.upper), None) == name
+        return is_last and name not in draft.lower and draft.upper[name] < math.inf
 
     def _integers(self, binary: bool) -> None:
         draft = self.draft

@@ -20,7 +20,7 @@ _COEFFICIENT = r"[0-9]{1,99}+(?:\.[0-9]*+)?+(?:[eE][+-]?[0-9]{1,2}+)?+"
 _TERM = rf"(?:{_COEFFICIENT}\s++)?+{_NAME}(?=\s)"
 _MORE_TERMS = rf"(?:\s*+[+-]\s*+{_TERM})"
 _VALUE = rf"[+-]?(?:{NUMBER}|(?<=[+-])(?i:inf(?:inity)?))"
-_LINE_END = r"(?=[^\S\n]*+\n(?!\s*+[<>=≤≥\\]))"
+_LINE_END = r"(?=[^\S\n]*+\n(?!\s*+[<>=≤≥\\/]))"
 
 _RUN = re.compile(_MORE_TERMS + "{1,10000}+", re.ASCII)
 _PARTS = re.compile(r"([+-]?)\s*+([0-9]\S*+)?\s*+([A-Za-z_]\S*+)")

@@ -9,6 +9,8 @@ from jaxlp._files.text import ReadError, at_line
 
 NUMBER = r"(?:[0-9]++(?:\.[0-9]*+)?|\.[0-9]++)(?:[eE][+-]?[0-9]++)?"
 DASHES = "\u2010-\u2015\ufe58\ufe63\uff0d"  # as word processors put for a minus
+# White space and comments: from a backslash to the line's end, or between slashes and stars.
+BLANK = r"(?:\s|\\[^\n]*+|/\*(?:[^*]|\*(?!/))*+\*/)*+"
 _MOST_NESTED = 4
 
 
@@ -19,7 +21,7 @@ def _brackets(depth: int) -> str:
 
 def _token_pattern(rest_of_name: str) -> re.Pattern[str]:
     return re.compile(
-        rf"""(?:\s|\\[^\n]*+)*+(?:
+        rf"""{BLANK}(?:
           (?P<number>{NUMBER}) | (?P<arrow><?->) | (?P<comparison>[<>]=?|=[<>=]?|[≤≥])
         | (?P<sign>[+{DASHES}-]) | (?P<colon>:)
         | (?P<name>[^\s*^\[\]](?:{_brackets(_MOST_NESTED)}|{rest_of_name})*+)
@@ -29,7 +31,7 @@ def _token_pattern(rest_of_name: str) -> re.Pattern[str]:
     )
 
 
-_TOKEN = _token_pattern(r"[^\s<>=≤≥:+*^\\\[\]-]")
+_TOKEN = _token_pattern(r"(?!/\*)[^\s<>=≤≥:+*^\\\[\]-]")
 _SPACED_TOKEN = _token_pattern(r"[^\s<>=≤≥:^\\\[\]]|:(?=\S)")
 # A row's name may hold what a variable's may not, such as a sign or a first digit.
 _LABEL = re.compile(rf"((?:{_brackets(_MOST_NESTED)}|[^\s:<>=\\\[]){{1,255}}+)[^\S\n]{{0,255}}:")

@@ -201,8 +201,13 @@ class _Reader:
         value = _number(rest.pop()) if rest and (... in _BOUNDS[kind] or spare) else None
         if not self._in_first_set(rest.pop(0) if len(rest) == 2 else None):
             return
-        if len(rest) == 1 and self._bounds_declare:
+        if len(rest) == 1 and rest[0] not in columns and not _NUMBER.fullmatch(rest[0]):
             self.draft.column(rest[0])
+            if not self._bounds_declare:
+                self.draft.notes.append(
+                    f"line {self._line}: {rest[0]!r} is not in COLUMNS, so it is read as a new "
+                    "column with no entries; check its spelling"
+                )
         if len(rest) != 1 or rest[0] not in columns:
             raise ReadError(f"column {' '.join(rest)!r} is not declared in COLUMNS")
         self.draft.bound(
@@ -281,7 +286,7 @@ def read_mps(text: str) -> tuple[Draft, bool]:
                 number, line, f"section {keyword} comes after ENDATA; expected one linear model"
             )
 
-    # OR-Tools names a column with no entries in BOUNDS alone. Elsewhere that is a misspelling.
+    # OR-Tools names a column with no entries in BOUNDS alone. Elsewhere that may be a slip.
     bounds_declare = text.startswith(f"* {OR_TOOLS_MARK}")
     failures = []
     for split in (str.split, _fixed_fields):

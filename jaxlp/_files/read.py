@@ -10,6 +10,7 @@ from pathlib import Path
 
 from jaxlp._files.compression import SUFFIXES, expanded
 from jaxlp._files.lp_format import SENSE, read_lp
+from jaxlp._files.lp_tokens import BLANK
 from jaxlp._files.model import Draft, Model
 from jaxlp._files.mps import read_mps
 from jaxlp._files.text import ReadError, decode
@@ -86,7 +87,7 @@ def _read(path: str | os.PathLike[str], relax_integers: bool) -> Model:
 
 
 def _parsed(text: str, named_lp: bool) -> Draft:
-    first_word = re.match(r"(?:\s|\\[^\n]*+)*+(\w*)", text)
+    first_word = re.match(rf"{BLANK}(\w*)", text)
     if named_lp or (first_word and SENSE.fullmatch(first_word[1])):
         draft = read_lp(text)
         apply_lp_conventions(draft, text)

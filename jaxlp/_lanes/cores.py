@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import collections
+import concurrent.futures
 import contextlib
 import functools
 import math
 import os
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -15,26 +15,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-_forked_from_jax = False
-
-
-def _note_fork() -> None:
-    global _forked_from_jax
-    started = getattr(sys.modules.get("jax._src.xla_bridge"), "backends_are_initialized", None)
-    _forked_from_jax = started is not None and started()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)
-
-
-def refuse_forked_process() -> None:
-    if _forked_from_jax:
-        raise RuntimeError(
-            "this process was forked from one that had started JAX, and would hang. Solve in the "
-            'main process, or start workers by "spawn", as in '
-            'DataLoader(multiprocessing_context="spawn")'
-        )
+from jaxlp._lanes.process import in_new_thread
 
 
 def cpu_quota(root: Path = Path("/")) -> float:
@@ -128,14 +109,12 @@ def in_threads(work: Callable[[int], None], count: int, cores: int) -> None:
         except BaseException as error:
             errors.append(error)
 
-    helpers = [threading.Thread(target=serve) for _ in range(min(cores, count) - 1)]
+    helpers = []
     try:
-        for helper in helpers:
-            helper.start()
+        helpers += [in_new_thread(serve) for _ in range(min(cores, count) - 1)]
         serve()
     finally:
         collections.deque(pieces, maxlen=0)
-        for helper in filter(threading.Thread.is_alive, helpers):
-            helper.join()
+        concurrent.futures.wait(helpers)
     if errors:
         raise errors[0]

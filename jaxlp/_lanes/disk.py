@@ -16,6 +16,7 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -24,10 +25,11 @@ from jax.stages import Compiled
 
 from jaxlp._lanes.fingerprint import UnnameableError, fingerprint
 from jaxlp._lanes.program import Effort, Program, arguments_of, compiled, running
+from jaxlp._warnings import warn
 
-MOST_BYTES = 256 * 2**20
-# Entries, those that a killed process left unfinished, and those of the command's earlier cache.
-_OWN_FILES = ("*.jaxlp", "*.jaxlp-part", "jit_*-cache")
+MOST_BYTES = 2 * 2**30
+# Entries, and those that a killed process left unfinished. Other files may share the folder.
+_OWN_FILES = ("*.jaxlp", "*.jaxlp-part")
 _CHECKSUM_BYTES = 32
 
 _is_wanted = contextvars.ContextVar("cache_is_wanted", default=True)
@@ -49,18 +51,50 @@ def _is_private(status: os.stat_result) -> bool:
     return status.st_uid in (0, os.geteuid()) and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
-def folder() -> Path | None:
-    """None if the cache is switched off, or cannot be trusted."""
+class Location(NamedTuple):
+    path: Path | None  # None if the cache is off
+    trouble: str = ""  # why it is, or why nothing can be added to it
+    is_meant: bool = True  # the user asked for that
+
+
+def _trouble_with(path: Path) -> tuple[bool, str]:
+    """Whether the folder can be read, and what is wrong with it."""
+    existing = next(place for place in (path, *path.parents) if place.exists())
+    if not existing.is_dir():
+        return False, f"{existing} is not a folder; set JAXLP_CACHE to one"
+    if existing == path and not _is_private(status := path.stat()):
+        if status.st_uid not in (0, os.geteuid()):
+            return False, f"{path} belongs to another user; set JAXLP_CACHE to a folder of your own"
+        return False, f"others can write to {path}, and its entries are code; run chmod go-w {path}"
+    return True, "" if os.access(existing, os.W_OK) else f"{existing} is read-only"
+
+
+def location() -> Location:
     chosen = os.environ.get("JAXLP_CACHE")
-    if not _is_wanted.get() or (chosen is not None and chosen.lower() in ("", "0", "off")):
-        return None
+    if not _is_wanted.get():
+        return Location(None, "--no-cache was given")
+    if chosen is not None and chosen.lower() in ("", "0", "off"):
+        return Location(None, f"JAXLP_CACHE is {chosen!r}")
     try:
-        path = Path(
-            chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxlp")
-        ).expanduser()
-        return path if not path.exists() or (path.is_dir() and _is_private(path.stat())) else None
-    except (OSError, RuntimeError):
-        return None
+        home = os.environ.get("XDG_CACHE_HOME")
+        path = Path(chosen or Path(home or Path.home() / ".cache", "jaxlp")).expanduser().absolute()
+        is_readable, trouble = _trouble_with(path)
+    except (OSError, RuntimeError) as error:
+        return Location(None, f"its folder cannot be reached ({error}); set JAXLP_CACHE", False)
+    # A read-only folder may well be meant, as in an image that was filled when it was built.
+    return Location(path if is_readable else None, trouble, is_readable)
+
+
+_troubles_told: set[str] = set()
+
+
+def folder() -> Path | None:
+    """None if the cache is switched off or, with one warning, if it cannot be used."""
+    path, trouble, is_meant = location()
+    if not is_meant and trouble not in _troubles_told:
+        _troubles_told.add(trouble)
+        warn(f"jaxlp's cache is off, so every run compiles again, since {trouble}")
+    return path
 
 
 def _entry(folder: Path, name: str, effort: Effort) -> Path:

@@ -23,6 +23,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxlp._lanes.axes import own_settings
 from jaxlp._lanes.program import Program, running
+from jaxlp._lanes.target import identity_of
 
 # Settings that cannot change the code. Some exist only once their part of JAX is imported.
 _HARMLESS_SETTINGS = re.compile(
@@ -100,7 +101,7 @@ def _words(value: Any) -> Iterator[str]:
     elif isinstance(value, jax.ShapeDtypeStruct):
         parts = (value.shape, value.dtype)
     elif isinstance(value, jax.Device):
-        parts = (value.id, value.platform, value.device_kind, value.client.platform_version)
+        parts = identity_of(value)
     elif isinstance(value, type | types.FunctionType):
         is_own = value.__module__.partition(".")[0] in ("jaxlp", "builtins")
         if not is_own or "<" in value.__qualname__:  # a closure's name does not say what it holds
@@ -115,6 +116,13 @@ def _words(value: Any) -> Iterator[str]:
     yield str(len(parts))
     for part in parts:
         yield from _words(part)
+
+
+def is_nameable(value: Any) -> bool:
+    try:
+        return _SOURCE is not None and bool(list(_words(value)))
+    except UnnameableError:
+        return False
 
 
 def fingerprint(program: Program) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxlp._lanes.axes import Axes
 from jaxlp._lanes.hooks import put
+from jaxlp._lanes.target import local_device
 
 # Set by a caller that would only turn the results back into NumPy arrays.
 staying_on_host = contextvars.ContextVar("staying_on_host", default=False)
@@ -20,13 +21,6 @@ class Placement(NamedTuple):
     device: jax.Device
     is_committed: bool  # some operand is, so the results are too
     holds_batch: bool  # the instances are on the device already
-
-
-def _host() -> jax.Device | None:
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX was told to use only an accelerator
-        return None
 
 
 def _default_device() -> jax.Device:
@@ -43,7 +37,7 @@ def placement_of(arrays: Sequence[Any], axes: Sequence[Axes]) -> Placement | Non
     ]
     committed = {device for devices, is_fixed, _ in placed if is_fixed for device in devices}
     elsewhere = {device for devices, _, _ in placed for device in devices}
-    devices = committed or (elsewhere and elsewhere - {_host()}) or {_default_device()}
+    devices = committed or (elsewhere and elsewhere - {local_device("cpu")}) or {_default_device()}
     if len(devices) > 1:
         return None
     holds_batch = any(varies and own == devices for own, _, varies in placed)
@@ -54,7 +48,7 @@ def delivered(results: Sequence[np.ndarray], placement: Placement, is_streamed: 
     """A batch that was streamed through an accelerator may not fit there, and stays on the host."""
     device, is_committed = placement.device, placement.is_committed
     if is_streamed and not placement.holds_batch:
-        device, is_committed = _host(), False
+        device, is_committed = local_device("cpu"), False
     if device is None or staying_on_host.get():
         return list(results)
     return put(results, device, is_committed)

@@ -157,11 +157,30 @@ def _compiler_options(program: Program, effort: Effort) -> dict[str, Any]:
     return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
 
 
+_refused: set[tuple[str, Any]] = set()
+
+
+def _is_refused(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda a: -a).lower(np.float32(0)).compile({name: value})
+    except Exception:
+        return True
+    return False
+
+
 def compiled(program: Program, effort: Effort) -> Compiled:
     options = _compiler_options(program, effort)
     with running(), jax.default_device(program.device), made_for(program.tile.target):
         function = jax.jit(functools.partial(_chunk, program=program, effort=effort))
-        return function.lower(*arguments_of(program)).compile(options)
+        lowered = function.lower(*arguments_of(program))
+        try:
+            return lowered.compile({k: v for k, v in options.items() if (k, v) not in _refused})
+        except Exception:  # JAX does not say what it may raise
+            # The options only buy speed, and any version of XLA may drop one.
+            if not (refused := {pair for pair in options.items() if _is_refused(*pair)}):
+                raise
+        _refused.update(refused)
+        return lowered.compile(dict(options.items() - refused))
 
 
 _SETTINGS = ((jax.enable_x64, True), (jax.debug_nans, False), (jax.debug_infs, False))

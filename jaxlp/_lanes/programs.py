@@ -17,18 +17,14 @@ import math
 import os
 import sys
 import threading
-from collections.abc import Callable
 from concurrent.futures import Future
-from typing import TypeVar
 
-import jax
 from jax.stages import Compiled
 
 from jaxlp._lanes import disk
 from jaxlp._lanes.cores import usable_cores
+from jaxlp._lanes.process import in_new_thread, spare_mappings
 from jaxlp._lanes.program import Effort, Program, compiled
-
-T = TypeVar("T")
 
 # For a typical tier on one core: the time to compile it, and how much slower it then runs.
 COMPILE_SECONDS = {Effort.DRAFT: 5.0, Effort.PLAIN: 10.0, Effort.FULL: 14.0}
@@ -36,28 +32,13 @@ _SLOWDOWN = {Effort.DRAFT: 8.0, Effort.PLAIN: 1.4, Effort.FULL: 1.0}
 # A first call for this many instances is taken for the first of many, as in training, and gets no
 # draft. A lower figure would make trying things out slow, and a higher one small batches.
 _SERIOUS_BATCH = 16
-# Each loaded program holds tens of MB and hundreds of memory mappings, and a process has only so
-# many.
+# Each loaded program holds tens of MB, so only so many are kept, beside those from `precompile`.
 MOST_LOADED = 24
+# Any of them goes to keep so many memory mappings free. That is room for a few of the largest
+# programs, which take about 3,000 each, and for the user's own.
+SPARE_MAPPINGS = 12_000
 _MOST_ACCOUNTS = 1024
 _SILENT_SECONDS = 3.0  # of waiting, before a terminal is told why
-
-
-def _in_new_thread(task: Callable[[], T]) -> Future[T]:
-    """A new thread is outside the caller's traces, meshes and other settings of JAX."""
-    future: Future[T] = Future()
-    logs = jax.log_compiles.value
-
-    def run() -> None:
-        try:
-            with jax.log_compiles(logs):
-                future.set_result(task())
-        except BaseException as error:
-            future.set_exception(error)
-
-    # It is no daemon, since the process can crash if it exits while XLA is compiling.
-    threading.Thread(target=run, name="jaxlp-compile", daemon=False).start()
-    return future
 
 
 class _Account:
@@ -67,7 +48,7 @@ class _Account:
         self.loaded: dict[Effort, Future[Compiled]] = {}
         self.effort: Effort | None = None
         if (folder := disk.folder()) is not None:
-            self.effort = _in_new_thread(lambda: disk.best_effort(folder, program)).result()
+            self.effort = in_new_thread(lambda: disk.best_effort(folder, program)).result()
 
     @property
     def is_fast(self) -> bool:
@@ -108,6 +89,7 @@ class _Account:
         old = self.loaded.get(effort)
         if old is not None and not (old.done() and old.exception()):
             return old
+        _make_room(self)
         folder, program = disk.folder(), self.program
 
         def obtain() -> Compiled:
@@ -116,7 +98,7 @@ class _Account:
             found = disk.load(folder, program, effort)
             return disk.compiled_and_stored(folder, program, effort) if found is None else found
 
-        self.loaded[effort] = _in_new_thread(obtain)
+        self.loaded[effort] = in_new_thread(obtain)
         return self.loaded[effort]
 
 
@@ -130,12 +112,19 @@ def _account(program: Program) -> _Account:
     return account
 
 
-def _make_room() -> None:
-    ordinary = [account for account in _accounts.values() if not account.is_precompiled]
-    for account in [account for account in ordinary if account.loaded][:-MOST_LOADED]:
+def _make_room(newcomer: _Account) -> None:
+    """Unloads the least recently used programs. The disk has them for their next call."""
+    others = [account for account in _accounts.values() if account is not newcomer]
+    ordinary = [account for account in others if not account.is_precompiled]
+    for account in [account for account in ordinary if account.loaded][: 1 - MOST_LOADED]:
         account.loaded.clear()
     for account in ordinary[:-_MOST_ACCOUNTS]:
         del _accounts[account.program]
+    for account in sorted(others, key=lambda account: account.is_precompiled):
+        if account.loaded:
+            if spare_mappings() >= SPARE_MAPPINGS:
+                return
+            account.loaded.clear()
 
 
 _has_told = threading.Event()
@@ -164,12 +153,10 @@ def executable(program: Program, count: int) -> Compiled:
         else:
             account.open(count)
         assert account.effort is not None
-        is_new, account.has_run = list(account.loaded) != [account.effort], True
-        future = account.start(account.effort)
+        future, account.has_run = account.start(account.effort), True
         _accounts.move_to_end(program)
-        if is_new:
+        if len(account.loaded) > 1:
             account.loaded = {e: f for e, f in account.loaded.items() if e >= account.effort}
-            _make_room()
     return _awaited(future)
 
 
@@ -198,9 +185,10 @@ def is_repaid(program: Program, saving: float) -> bool:
 
 
 def precompile(program: Program) -> None:
-    """At its best effort, and for good."""
+    """At its best effort. It is unloaded only if the process would run out of mappings."""
     with _lock:
         account = _account(program)
         account.effort, account.has_run, account.is_precompiled = account.efforts[-1], True, True
         future = account.start(account.effort)
+        _accounts.move_to_end(program)
     _awaited(future)

@@ -62,9 +62,30 @@ def on_accelerator() -> bool:
     return current().is_accelerator
 
 
+def is_accelerator(device: jax.Device) -> bool:
+    """No other module asks a device what it is, so `made_for` can stand in for any."""
+    return on_accelerator() or device.platform != "cpu"
+
+
 def target_of(device: jax.Device) -> Target:
     """For an eager call, whose operands are on `device`."""
-    return _current.get() or (cpu() if device.platform == "cpu" else accelerator(device))
+    return _current.get() or (accelerator(device) if is_accelerator(device) else cpu())
+
+
+def identity_of(device: jax.Device) -> tuple[int | str, ...]:
+    """What a stored program needs of the device that loads it."""
+    return device.id, device.platform, device.device_kind, device.client.platform_version
+
+
+def local_device(platform: str, index: int = 0) -> jax.Device | None:
+    """By its number on this host; None if JAX lacks it, or was told not to use it."""
+    try:
+        devices = jax.local_devices(backend=platform)
+    except RuntimeError:
+        return None
+    if platform == "cpu":
+        return devices[0]
+    return next((device for device in devices if device.local_hardware_id == index), None)
 
 
 def target_of_lowering(is_cpu: bool, is_exported: bool) -> Target:

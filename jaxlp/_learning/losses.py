@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxlp._learning.decisions import (
@@ -22,11 +23,27 @@ from jaxlp._learning.decisions import (
 from jaxlp._learning.feasibility import any_infeasible, is_infeasible
 from jaxlp._problem import LP
 from jaxlp._solution import Solution, Status
-from jaxlp._warnings import warn
+from jaxlp._warnings import warn, warn_of_no_effect
 
-DEFAULT_SMOOTHING = 0.1
-# A gap that the constraints close counts as this share of x, and one above the second as absent.
+
+class _DefaultFloat(float):
+    """A default that can be told from the same number given by the caller."""
+
+
+class _DefaultInt(int):
+    """The same for a count."""
+
+
+DEFAULT_SMOOTHING, DEFAULT_SIGMA, DEFAULT_SAMPLES = 0.1, _DefaultFloat(1.0), _DefaultInt(10)
+# A gap below this share of its own terms is one that the constraints close. It has no logarithm,
+# and counts as that share of the largest x. A gap above the second figure is absent.
 _LEAST_GAP, _NO_GAP = 1e-7, 1e20
+
+
+def given(**arguments: Any) -> list[str]:
+    """The names of those that the caller has set."""
+    unset = type(None) | _DefaultFloat | _DefaultInt
+    return [name for name, value in arguments.items() if not isinstance(value, unset)]
 
 
 def _unless_failed(library: Library, loss: Any, status: Any, failed: Any, known: Any = True) -> Any:
@@ -84,8 +101,14 @@ class Scorer:
         failed: Any,
         options: dict[str, Any],
         is_optimum: bool = True,
+        solves: bool = True,
     ) -> Scorer:
-        """Unless it `is_optimum`, `x_true` is only a decision to imitate, and may be noisy."""
+        """Unless it `is_optimum`, `x_true` is only a decision to imitate, and may be noisy.
+
+        Unless it `solves`, the predictions' decisions will be given too.
+        """
+        if x_true is not None and not solves:
+            warn_of_no_effect([*options], "with x_true and x_pred nothing is solved")
         if x_true is None:
             exact = {
                 k: value for k, value in options.items() if k not in ("smoothing", "exact_forward")
@@ -140,6 +163,7 @@ class Scorer:
         if x_pred is None:
             x, status = self._decision(self._prediction(c_pred))
         else:
+            warn_of_no_effect(given(c_pred=c_pred), "x_pred gives the decisions")
             x, status = self._given_decision(x_pred)
         regret = self._unless_failed(self._excess(true, x), status)
         optimum = (true * self.x_true).sum(-1) + library.array("offset", self.lp.offset)
@@ -165,6 +189,7 @@ class Scorer:
         """The solutions are the samples' exact gradients, so no score function is needed."""
         check_sample_count(count)
         c_pred, xp = with_batch_of(self.library, self.lp, self._prediction(c_pred)), self.library.xp
+        sigma, count = float(sigma) if sigma is DEFAULT_SIGMA else sigma, int(count)
         costs = c_pred + sigma * noise(c_pred, (count, *c_pred.shape))
         draws = self._decision(self.library.frozen(costs))
         return self._unless_failed(-self._excess(costs, draws.x).mean(0), xp.amax(draws.status, 0))
@@ -173,17 +198,19 @@ class Scorer:
         """The barrier's Σ log(gap)."""
         (xp, array, frozen, _, product, *_), data = self.library, self.lp._data
         x = array("x", x)
-        sides = [(x, data.lower, data.upper)]
+        sizes = frozen(abs(x))
+        sides = [(x, sizes, data.lower, data.upper)]
         if data.A_ub is not None:
-            sides.append(
-                (product(data.A_ub, x), -np.inf if data.b_lb is None else data.b_lb, data.b_ub)
-            )
-        least = frozen(_LEAST_GAP * xp.amax(abs(x), -1)[..., None] + 1e-30)
-        gaps = (
-            gap
-            for a, low, high in sides
-            for gap in (a - array("bound", low), array("bound", high) - a)
-        )
+            terms = frozen(product(jax.tree.map(abs, data.A_ub), sizes))
+            low = -np.inf if data.b_lb is None else data.b_lb
+            sides.append((product(data.A_ub, x), terms, low, data.b_ub))
+        closed = _LEAST_GAP * xp.amax(sizes, -1)[..., None] + 1e-30
+
+        def log(gap: Any, terms: Any) -> Any:
+            is_open = gap > _LEAST_GAP * terms
+            return xp.log(xp.where(gap < _NO_GAP, xp.where(is_open, gap, closed), 1)).sum(-1)
+
         return sum(
-            xp.log(xp.where(gap < _NO_GAP, xp.maximum(gap, least), 1)).sum(-1) for gap in gaps
+            log(a - array("bound", low), terms) + log(array("bound", high) - a, terms)
+            for a, terms, low, high in sides
         )

@@ -16,6 +16,7 @@ from jaxlp._problem import LP
 from jaxlp._solution import LinprogResult, Sensitivity, Solution
 from jaxlp._solve.solve import solve
 from jaxlp._sparse import product
+from jaxlp._warnings import warn
 
 _SCIPY_METHODS = ("highs", "highs-ds", "highs-ipm", "interior-point", "revised simplex", "simplex")
 _TOLERANCES = (
@@ -92,6 +93,8 @@ def linprog(
         raise
     if x0 is not None and np.size(x0) != lp.c.shape[-1]:
         raise ValueError(f"x0 has shape {np.shape(x0)}; expected {lp.c.shape}, as c has")
+    if x0 is not None:
+        warn("x0 has no effect, since a start needs duals too; pass init=(x, u) or a Solution")
     chosen = _translated(options or {}) | {"method": None if isinstance(method, str) else method}
     return _with_sensitivities(lp, solve(lp, **chosen | solve_options))
 

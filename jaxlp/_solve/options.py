@@ -19,7 +19,8 @@ from jaxlp._core.methods import BarrierNewton, Method, PredictorCorrector, predi
 from jaxlp._core.task import DEFAULT_MAX_ITERS, Controls
 from jaxlp._factor.plan import Plan, sparsity_pays
 from jaxlp._inputs import as_array, is_readable, is_traced, known_value, on_host
-from jaxlp._lanes.cores import refuse_forked_process
+from jaxlp._lanes.process import refuse_forked_process
+from jaxlp._ownership import owned
 from jaxlp._problem import LP, Data, matrix_varies
 from jaxlp._solution import Solution
 from jaxlp._solve.closures import as_pytree
@@ -119,7 +120,9 @@ def prepare(
 
     method = _method(options.method)
     if smoothing is not None and not options.exact_forward:
-        method = _DEFAULT_METHOD  # the central point is unique, and this method can aim at it
+        if not _is_default(method):
+            warn("method has no effect, since only the default one aims at a central point")
+        method = _DEFAULT_METHOD
     init = checked_init(options.init, plan, result_dtype, batched)
     init_is_start = init is not None and not isinstance(options.init, Solution)
     limit = options.memory_budget()
@@ -129,6 +132,9 @@ def prepare(
             "vertex=True was given with smoothing, whose point is never a vertex; drop one of "
             "them, or add exact_forward=True for a vertex with the smoothed derivative"
         )
+    has_quick_tier = _is_default(method) and not tracing
+    if not (careful or has_quick_tier or options.exact_forward):
+        warn("careful=False has no effect, since trace and other methods use only the careful tier")
     _check_memory(plan, _bytes_needed(plan, dtype, vertex), limit)
     w_order = n + plan.inequalities + plan.rows
     kernel = _kernel(
@@ -140,7 +146,7 @@ def prepare(
         result_dtype=result_dtype,
         data_epsilon=float(np.finfo(_FLOAT32 if coarse else dtype).eps),
         smoothed=smoothing is not None,
-        has_quick_tier=_is_default(method) and not tracing,
+        has_quick_tier=has_quick_tier,
         init_is_start=init_is_start,
         anywhere=_may_leave_orthant(method, init_is_start)
         and 4 * w_order**2 * dtype.itemsize <= limit,
@@ -295,7 +301,7 @@ def _scalar(name: str, value: Any, dtype: np.dtype, *, zero_ok: bool = False) ->
     number = 1.0 if is_traced(array) else float(on_host(array))
     if not (0 < number < np.inf or (zero_ok and number == 0)):
         raise ValueError(f"{name} is {value}; expected a positive, finite number")
-    return array
+    return owned(array, value)
 
 
 def _max_iters(value: Any, static: bool) -> Any:

@@ -23,9 +23,10 @@ from jaxlp._inputs import is_known_zero, is_traced, with_own_constants
 from jaxlp._lanes.axes import Axes
 from jaxlp._lanes.chunks import Schedule
 from jaxlp._problem import LP, leading_axes, require_lp
-from jaxlp._solution import Solution, SolveError, Status, count_statuses
+from jaxlp._solution import Solution
 from jaxlp._solve.log import print_log
 from jaxlp._solve.options import Job, Options, named_options, prepare
+from jaxlp._solve.throw import thrown
 from jaxlp._tiers import routing
 from jaxlp._tiers.kernel import SolveKernel
 from jaxlp._tiers.signature import Operands, Result
@@ -182,23 +183,3 @@ def _with_derivatives_of(donor: Solution, solution: Solution) -> Solution:
     )
     grafted = {name: graft(name) for name in DIFFERENTIABLE}
     return dataclasses.replace(solution, status=status, certificate=certificate, **grafted)
-
-
-def _raise_on_failure(status: Any) -> np.ndarray:
-    for code, count in count_statuses(status).items():
-        if code != Status.OPTIMAL:
-            where = f" in {count} of {np.size(status)} instances" if np.size(status) > 1 else ""
-            raise SolveError(f"{code.name}{where}: {code.message}")
-    return np.ones(np.shape(status), bool)
-
-
-def thrown(solution: Solution) -> Solution:
-    if not is_traced(solution.status):
-        _raise_on_failure(solution.status)
-        return solution
-    shape = jax.ShapeDtypeStruct(solution.status.shape, bool)
-    fine = jax.pure_callback(
-        _raise_on_failure, shape, solution.status, vmap_method="expand_dims"
-    ).all()
-    # Every output depends on the check, so the compiler cannot remove it.
-    return jax.tree.map(lambda a: jnp.where(fine, a, jnp.ones_like(a)), solution)

@@ -206,7 +206,8 @@ class SolveKernel:
         elif unaided:
             strategy = attempts.strategy_unaided(method.finish)
         else:
-            strategy = attempts.strategy_to_optimum(pivoting, method.finish)
+            loosens = task.precision.coarse and self.plan.inequalities > 0
+            strategy = attempts.strategy_to_optimum(pivoting, method.finish, loosens)
         opening = (
             self._given(task, unaided) if results is None else self._resumed(task, results.solution)
         )

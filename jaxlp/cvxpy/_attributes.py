@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-# Of a matrix's largest entry, by the size of a float.
+# Relative, by the size of a float.
 _ROUNDING = {4: 1e-5, 8: 1e-10}
 
 
@@ -62,13 +62,17 @@ def breaches(
         )
     if attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]:
         finite = xp.where(xp.isfinite(value), value, 0)
-        allowed = _ROUNDING[value.dtype.itemsize] * xp.amax(abs(finite), (-2, -1))[..., None]
+        # Entry (i, j) is judged by √(aᵢᵢ·aⱼⱼ), which bounds it in a Gram matrix. The largest entry
+        # counts only for a few of its own roundings.
+        rounding, eps = _ROUNDING[value.dtype.itemsize], xp.finfo(value.dtype).eps
+        least = 8 * eps / rounding * xp.amax(abs(finite), (-2, -1))[..., None]
+        roots = xp.sqrt(abs(xp.diagonal(finite, 0, -2, -1)) + least)
+        sizes = roots[..., None] * roots[..., None, :]
         yield (
             "is not symmetric",
-            anywhere(abs(value - xp.swapaxes(value, -1, -2)) > allowed[..., None]),
+            anywhere(abs(value - xp.swapaxes(value, -1, -2)) > rounding * (abs(finite) + sizes)),
         )
         if sign := attributes["PSD"] - attributes["NSD"]:
-            yield (
-                "is not semidefinite",
-                (sign * xp.linalg.eigvalsh(finite) < -allowed).reshape((*batch, -1)).any(-1),
-            )
+            eigenvalues = sign * xp.linalg.eigvalsh(finite / xp.where(sizes > 0, sizes, 1))
+            lowest = -rounding * xp.amax(abs(eigenvalues), -1)[..., None]
+            yield "is not semidefinite", (eigenvalues < lowest).reshape((*batch, -1)).any(-1)

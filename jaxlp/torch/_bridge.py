@@ -18,6 +18,9 @@ from torch.autograd import forward_ad
 from jaxlp._inputs import is_traced
 from jaxlp._lanes.linear import replaced
 from jaxlp._lanes.placement import staying_on_host
+from jaxlp._lanes.process import refuse_forked_process
+from jaxlp._lanes.target import local_device
+from jaxlp._ownership import sealed
 
 
 @dataclasses.dataclass
@@ -26,6 +29,7 @@ class Operation:
 
     function: Callable[..., Sequence[Any]]
     smooth: int
+    device: torch.device  # of the caller's tensors
     # A quicker `jax.vjp` for concrete arrays: (arrays, moving) ↦ the results, and their pullback.
     shortcut: Callable[..., tuple[Sequence[Any], Any]] | None = None
     moving: tuple[int, ...] = ()  # the inputs whose gradients will be asked for
@@ -65,7 +69,7 @@ class Operation:
                 )
             return pullback(replaced([np.zeros(r.shape, r.dtype) for r in results], used, given))
 
-        return Operation(function, len(chosen))
+        return Operation(function, len(chosen), self.device)
 
     def forward(self, count: int, chosen: tuple[int, ...]) -> Operation:
         """From the `count` inputs and the tangents of the chosen ones, to those of the results."""
@@ -76,7 +80,7 @@ class Operation:
                 self._of_some(arrays[:count], chosen), primals, list(arrays[count:]), has_aux=True
             )[1]
 
-        return Operation(function, self.smooth)
+        return Operation(function, self.smooth, self.device)
 
 
 def on_cpu(tensor: torch.Tensor) -> torch.Tensor:
@@ -98,11 +102,25 @@ def apply(operation: Operation, *tensors: torch.Tensor) -> tuple[torch.Tensor, .
     return _Bridge.apply(dataclasses.replace(operation, moving=moving), *tensors)
 
 
+def jax_device_for(device: torch.device) -> jax.Device | None:
+    """The same GPU if JAX has it, and otherwise the host, unless the user has set JAX's default.
+
+    JAX's own default is the first GPU, on which every process of a distributed run would land.
+    """
+    refuse_forked_process()
+    own = None
+    if device.type == "cuda":
+        own = local_device(
+            "gpu", torch.cuda.current_device() if device.index is None else device.index
+        )
+    return own or jax.default_device.value or local_device("cpu")
+
+
 def _run(operation: Operation, *tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
     setting = staying_on_host.set(True)
     try:
-        with jax.enable_x64(True):
-            results = operation(*(np.array(tensor.numpy(force=True)) for tensor in tensors))
+        with jax.enable_x64(True), jax.default_device(jax_device_for(operation.device)):
+            results = operation(*(sealed(np.array(t.numpy(force=True))) for t in tensors))
     finally:
         staying_on_host.reset(setting)
     return tuple(torch.from_numpy(np.array(result)) for result in results)
@@ -140,7 +158,6 @@ class _Bridge(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, operation: Operation, *tensors: torch.Tensor) -> Any:
-        results = apply(
-            Operation(jax.vmap(operation.function, in_dims[1:]), operation.smooth), *tensors
-        )
+        mapped = jax.vmap(operation.function, in_dims[1:])
+        results = apply(Operation(mapped, operation.smooth, operation.device), *tensors)
         return results, (0,) * len(results)

@@ -12,6 +12,8 @@ import numpy as np
 import scipy.sparse
 import torch
 
+from jaxlp._inputs import declared_float
+from jaxlp._lanes.process import refuse_forked_process
 from jaxlp._learning import layers
 from jaxlp._problem import LP, lp_that_may_fail
 from jaxlp.torch._library import library_for, normal_noise, on_host
@@ -39,15 +41,25 @@ def _dense(value: Any) -> torch.Tensor:
     return torch.from_numpy(np.array(value.toarray() if scipy.sparse.issparse(value) else value))
 
 
-def _as_tensors(values: Sequence[Any]) -> tuple[list[torch.Tensor], Any, torch.dtype]:
-    """The values in the working precision, the library for them, and the results' dtype."""
+def _as_tensors(
+    values: Sequence[Any], keeps_digits: bool = False
+) -> tuple[list[torch.Tensor], Any, torch.dtype]:
+    """The values in the working precision, the library for them, and the results' dtype.
+
+    The tensors set that precision, and if it `keeps_digits` so does any other array in float64.
+    """
     from jaxlp.cvxpy._program import Library
 
+    refuse_forked_process()
     dtype, device = result_type([value for value in values if isinstance(value, torch.Tensor)])
-    working = torch.float64 if dtype == torch.float64 else torch.float32
+    has_double = any(
+        declared_float(value) == np.float64 for value in values if not torch.is_tensor(value)
+    )
+    is_double = dtype == torch.float64 or (keeps_digits and has_double and device.type != "mps")
+    working = torch.float64 if is_double else torch.float32
     library = Library(
         xp=torch,
-        dtype=np.dtype(np.float64 if dtype == torch.float64 else np.float32),
+        dtype=np.dtype(np.float64 if is_double else np.float32),
         product=_product,
         constant=lambda a: torch.tensor(a, device=device),
         on_host=on_host,
@@ -57,9 +69,7 @@ def _as_tensors(values: Sequence[Any]) -> tuple[list[torch.Tensor], Any, torch.d
 
 
 def _without_tensors(arguments: dict[str, Any]) -> LP:
-    arrays = jax.tree.map(
-        lambda a: a.numpy(force=True).copy() if torch.is_tensor(a) else a, arguments
-    )
+    arrays = jax.tree.map(lambda a: a.numpy(force=True) if torch.is_tensor(a) else a, arguments)
     return lp_that_may_fail(arrays, unchecked=arrays)
 
 
@@ -69,6 +79,7 @@ class Layer(torch.nn.Module):
     Keywords are options of `solve`, for every call; a call's own take their place.
     """
 
+    @torch.compiler.disable
     def __init__(
         self,
         problem: Any,
@@ -93,14 +104,15 @@ class Layer(torch.nn.Module):
             found, variables=tuple(v.to(dtype) for v in found.variables), fun=found.fun.to(dtype)
         )
 
+    @torch.compiler.disable
     def prediction(self, parameter: Any, predicted: Any, *values: Any) -> tuple[torch.Tensor, LP]:
         """The first two arguments of a loss, for a `predicted` value of an objective's parameter.
 
         `values` are the true ones of all the parameters.
         """
-        (predicted, *tensors), library, _ = _as_tensors([predicted, *values])
+        (predicted, *tensors), library, dtype = _as_tensors([predicted, *values], keeps_digits=True)
         costs, arguments = self._model.prediction(parameter, predicted, tensors, library)
-        return costs, _without_tensors(arguments)
+        return costs.to(torch.promote_types(dtype, torch.float32)), _without_tensors(arguments)
 
     @torch.compiler.disable
     def perturbed(
@@ -120,7 +132,7 @@ class Layer(torch.nn.Module):
         x = layers.perturbed(
             library, lp, vector, noise, sigma, num_samples, failed, options, costs_of
         )
-        return variables_of(x.to(dtype))
+        return tuple(variable.to(dtype) for variable in variables_of(x))
 
     @torch.compiler.disable
     def blackbox(
@@ -130,11 +142,11 @@ class Layer(torch.nn.Module):
         (arguments, vector, costs_of, variables_of), dtype = self._in_terms_of(parameter, values)
         lp, options = _without_tensors(arguments), self._options | solve_options
         x = layers.blackbox(library_for(vector, lp), lp, costs_of(vector), step, failed, options)
-        return variables_of(x.to(dtype))
+        return tuple(variable.to(dtype) for variable in variables_of(x))
 
     def _in_terms_of(self, parameter: Any, values: Sequence[Any]) -> tuple[Any, torch.dtype]:
         """Here only the costs carry gradients, so one that is wanted elsewhere is refused."""
-        tensors, library, dtype = _as_tensors(values)
+        tensors, library, dtype = _as_tensors(values, keeps_digits=True)
         model = self._model.in_terms_of(parameter, tensors, library)
         others = jax.tree.leaves(model.arguments | {"c": None, "offset": None})
         if any(torch.is_tensor(a) and a.requires_grad for a in others):

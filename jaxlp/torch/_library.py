@@ -12,6 +12,7 @@ import scipy.sparse
 import torch
 
 from jaxlp._lanes.linear import replaced
+from jaxlp._lanes.process import refuse_forked_process
 from jaxlp._learning.decisions import Decision, Library, Noise
 from jaxlp._problem import LP, require_lp, with_costs
 from jaxlp._sparse import Sparse
@@ -26,21 +27,22 @@ def on_host(value: Any) -> np.ndarray | None:
         return None
 
 
-def _decide(lp: LP, c: torch.Tensor, **options: Any) -> Decision:
+def _decide(cost_type: torch.dtype, lp: LP, c: torch.Tensor, **options: Any) -> Decision:
+    like, c = c, c.to(cost_type)
     if not (is_recorded(c) or any(map(torch.is_tensor, jax.tree.leaves(options)))):
         # Most losses need no derivative of x, and are spared the tensors of a whole solution.
         def decide(costs: np.ndarray) -> list[Any]:
             found = solve_any(with_costs(lp, costs), options)
             return [found.x, found.status]
 
-        x, status = apply(Operation(decide, 0), on_cpu(c))
-        return Decision(x.to(c), status.to(c.device))
+        x, status = apply(Operation(decide, 0, c.device), on_cpu(c))
+        return Decision(x.to(like), status.to(c.device))
     # As tensors, the arrays may hold a NaN that fails its instance alone.
     data = jax.tree.map(
         lambda a: torch.tensor(np.asarray(a)) if np.isnan(a).any() else a, lp._data._replace(c=None)
     )
     found = solve(**data._asdict() | {"c": c}, maximize=lp.maximize, **options)
-    return Decision(found.x, found.status)
+    return Decision(found.x.to(like), found.status)
 
 
 class _WithPullback(torch.autograd.Function):
@@ -74,10 +76,37 @@ def _with_pullback(x: Any, cost: Any, pullback: Callable[[Any, Any], Any], saved
     return _WithPullback.apply(of_tensors, x, cost, *(leaves[k] for k in places))
 
 
+def _torch_type(arrays: Any) -> torch.dtype:
+    is_double = any(array.dtype == np.float64 for array in jax.tree.leaves(arrays))
+    return torch.float64 if is_double else torch.float32
+
+
+def _type_of(c_pred: Any) -> tuple[torch.dtype, torch.device]:
+    return result_type([c_pred] if isinstance(c_pred, torch.Tensor) else [])
+
+
+def as_decision(x: torch.Tensor, c_pred: Any) -> torch.Tensor:
+    """In the prediction's dtype and on its device, for the network's next layer."""
+    dtype, device = _type_of(c_pred)
+    return x.to(device, dtype)
+
+
+def as_loss(loss: torch.Tensor, c_pred: Any) -> torch.Tensor:
+    """The same, but at least in float32, since a cost can overflow half precision."""
+    dtype, device = _type_of(c_pred)
+    return loss.to(device, torch.promote_types(dtype, torch.float32))
+
+
 def library_for(c_pred: Any, lp: LP) -> Library:
-    """Its arrays have the prediction's dtype and device."""
+    """Its arrays have the prediction's device, and the finer of its and the problem's dtypes."""
+    refuse_forked_process()
     require_lp(lp)
-    dtype, device = result_type([c_pred] if isinstance(c_pred, torch.Tensor) else [])
+    own, device = _type_of(c_pred)
+    dtype = torch.promote_types(own, _torch_type(lp))
+    # The costs keep their own precision in a solve, as `precompile` takes them to.
+    decide = functools.partial(_decide, torch.promote_types(own, _torch_type(lp.c)))
+    if device.type == "mps" and dtype == torch.float64:  # which it lacks
+        device = torch.device("cpu")
 
     def array(name: str, value: Any) -> torch.Tensor:
         tensor = value if isinstance(value, torch.Tensor) else torch.from_numpy(np.array(value))
@@ -85,13 +114,14 @@ def library_for(c_pred: Any, lp: LP) -> Library:
 
     def product(A: Any, x: torch.Tensor) -> torch.Tensor:
         if not isinstance(A, Sparse):
-            return (array("A_ub", A) @ x[..., None])[..., 0]
+            with torch.autocast(device.type, enabled=False):
+                return (array("A_ub", A) @ x[..., None])[..., 0]
         places = scipy.sparse.coo_array(
             (np.ones(len(A.pattern)), (A.pattern.rows, A.pattern.cols)), A.pattern.shape
         )
         return sparse_product(places, x, array("A_ub", A.values))
 
-    return Library(torch, array, torch.detach, _decide, product, on_host, _with_pullback)
+    return Library(torch, array, torch.detach, decide, product, on_host, _with_pullback)
 
 
 def normal_noise(generator: torch.Generator | None) -> Noise:

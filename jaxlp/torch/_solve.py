@@ -19,12 +19,13 @@ from jaxlp._batch.precompile import precompile as precompile_for_jax
 from jaxlp._batch.pullback import PLAIN_OPTIONS, solve_with_pullback
 from jaxlp._derivatives.rule import DIFFERENTIABLE
 from jaxlp._lanes.linear import replaced
+from jaxlp._ownership import is_spared, owned
 from jaxlp._problem import LP, lp_that_may_fail
 from jaxlp._solution import Certificate, Solution
 from jaxlp._solve.options import named_options
 from jaxlp._solve.solve import solve as solve_one
 from jaxlp._sparse import Pattern, Sparse
-from jaxlp.torch._bridge import Operation, apply, on_cpu
+from jaxlp.torch._bridge import Operation, apply, jax_device_for, on_cpu
 
 _LP_ARGUMENTS = frozenset(inspect.signature(LP).parameters)
 _BATCH_OPTIONS = frozenset(inspect.signature(solve_batch).parameters) - {"lp", "solve_options"}
@@ -42,8 +43,8 @@ def _with_static_pattern(value: Any) -> Any:
 
 def own_copy(leaf: Any) -> Any:
     """The backward pass must see what the forward one did, though a buffer is reused in between."""
-    if type(leaf) is np.ndarray:
-        return leaf.copy()
+    if type(leaf) is np.ndarray or is_spared(leaf):
+        return owned(leaf, leaf)
     is_mutable = scipy.sparse.issparse(leaf) or (
         hasattr(leaf, "__array__") and not isinstance(leaf, torch.Tensor | jax.Array)
     )
@@ -69,13 +70,24 @@ def register_for_torch_func(kind: type) -> None:
 
 register_for_torch_func(Solution)
 register_for_torch_func(Certificate)
+# A compiled training step may call these too, and `torch.compile` cannot follow JAX's pytrees.
+for _kind, _names in (
+    (LP, ("__init__", "__getitem__", "replace")),
+    (Solution, ("__getitem__", "status_counts", "summary")),
+):
+    for _name in _names:
+        setattr(_kind, _name, torch.compiler.disable(getattr(_kind, _name)))
 
 
 def result_type(tensors: list[torch.Tensor]) -> tuple[torch.dtype, torch.device]:
-    """As in PyTorch's own operations, a scalar tensor has a say only if all are scalars."""
+    """As in PyTorch's own operations, a scalar tensor has a say only if all are scalars.
+
+    Under autocast the result is at least float32, as that of `torch.linalg.solve` is.
+    """
     tensors = [t for t in tensors if t.ndim] or tensors
     dtypes = [t.dtype for t in tensors if t.is_floating_point()] or [torch.get_default_dtype()]
     device = tensors[0].device if tensors else torch.device("cpu")
+    dtypes += [torch.float32] * torch.is_autocast_enabled(device.type)
     return functools.reduce(torch.promote_types, dtypes), device
 
 
@@ -95,7 +107,8 @@ def solve(c: Any, **arguments: Any) -> Solution:
     It takes the arguments of `LP`, or an `LP` in place of `c`, and the options of `solve_batch`.
     Any array may be a tensor, and may have leading batch axes. `x`, `fun`, `u_eq`, `u_ub` and `v`
     have gradients in each of them. A NaN in a tensor gives its instance the status INVALID_INPUT.
-    The results have the tensors' dtype and device; on the way, they pass through the host.
+    The results have the tensors' dtype, or under autocast at least float32. They are solved on the
+    tensors' device where JAX has it, and pass through the host on the way.
 
     Args:
         c: the costs, or an `LP`.
@@ -142,7 +155,7 @@ def solve(c: Any, **arguments: Any) -> Solution:
         return _fields(found), pullback
 
     plain = given.keys() <= PLAIN_OPTIONS
-    operation = Operation(function, len(DIFFERENTIABLE), shortcut if plain else None)
+    operation = Operation(function, len(DIFFERENTIABLE), device, shortcut if plain else None)
     results = apply(operation, *map(on_cpu, tensors))
     if (device.type, dtype) != ("cpu", results[0].dtype):
         results = tuple(r.to(device, dtype if r.is_floating_point() else r.dtype) for r in results)
@@ -155,11 +168,19 @@ def solve(c: Any, **arguments: Any) -> Solution:
     )
 
 
-def precompile(lp: LP, gradients: bool | str | Sequence[str] = False, **options: Any) -> None:
+@torch.compiler.disable
+def precompile(
+    lp: LP,
+    gradients: bool | str | Sequence[str] = False,
+    *,
+    device: torch.device | str | None = None,
+    **options: Any,
+) -> None:
     """`jaxlp.precompile` for calls from PyTorch. Give `lp`'s arrays the dtypes of the tensors.
 
     Args:
         lp, gradients, **options: as for `jaxlp.precompile`.
+        device: that of the tensors to come; by default, PyTorch's default one.
 
     Returns:
         Nothing.
@@ -169,7 +190,8 @@ def precompile(lp: LP, gradients: bool | str | Sequence[str] = False, **options:
         >>> batch = lp.replace(c=[[1, 2], [4, 3]])
         >>> jaxlp.torch.precompile(batch, careful=False, share_basis=False)
     """
-    with jax.enable_x64(True):  # as in every call from here
+    device = torch.get_default_device() if device is None else torch.device(device)
+    with jax.enable_x64(True), jax.default_device(jax_device_for(device)):  # as in every call
         precompile_for_jax(lp, gradients, **options)
 
 

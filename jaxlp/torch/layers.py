@@ -9,7 +9,7 @@ import torch
 from jaxlp._learning import layers
 from jaxlp._learning.decisions import over_variables
 from jaxlp._problem import LP
-from jaxlp.torch._library import library_for, normal_noise
+from jaxlp.torch._library import as_decision, library_for, normal_noise
 
 __all__ = ["blackbox", "perturbed"]
 
@@ -43,7 +43,8 @@ def perturbed(
     """
     library = library_for(c_pred, lp)
     costs, noise = over_variables(library, lp, "c_pred", c_pred), normal_noise(generator)
-    return layers.perturbed(library, lp, costs, noise, sigma, num_samples, failed, solve_options)
+    x = layers.perturbed(library, lp, costs, noise, sigma, num_samples, failed, solve_options)
+    return as_decision(x, c_pred)
 
 
 @torch.compiler.disable
@@ -67,4 +68,4 @@ def blackbox(
     """
     library = library_for(c_pred, lp)
     costs = over_variables(library, lp, "c_pred", c_pred)
-    return layers.blackbox(library, lp, costs, step, failed, solve_options)
+    return as_decision(layers.blackbox(library, lp, costs, step, failed, solve_options), c_pred)

@@ -1,6 +1,7 @@
 """`jaxlp.losses` on tensors. Predictions and the `LP` may have leading batch axes.
 
 All but `normalised_regret` give one value for each instance, with a gradient in the prediction.
+They compute in at least the problem's precision, and give at least float32.
 """
 
 from __future__ import annotations
@@ -10,9 +11,10 @@ from typing import Any
 import torch
 
 from jaxlp._learning import losses
-from jaxlp._learning.losses import DEFAULT_SMOOTHING, Scorer
+from jaxlp._learning.losses import DEFAULT_SAMPLES, DEFAULT_SIGMA, DEFAULT_SMOOTHING, Scorer, given
 from jaxlp._problem import LP
-from jaxlp.torch._library import library_for, normal_noise
+from jaxlp._warnings import warn_of_no_effect
+from jaxlp.torch._library import as_loss, library_for, normal_noise
 
 __all__ = ["fenchel_young", "normalised_regret", "perturbation_gradient", "regret", "spo_plus"]
 
@@ -36,7 +38,8 @@ def regret(
         >>> jaxlp.torch.losses.regret(costs, lp).item()
         1.0
     """
-    return Scorer.of(library_for(c_pred, lp), lp, x_true, failed, solve_options).regret(c_pred)
+    scorer = Scorer.of(library_for(c_pred, lp), lp, x_true, failed, solve_options)
+    return as_loss(scorer.regret(c_pred), c_pred)
 
 
 @torch.compiler.disable
@@ -58,7 +61,8 @@ def spo_plus(
         >>> jaxlp.torch.losses.spo_plus(costs, lp).item()
         5.0
     """
-    return Scorer.of(library_for(c_pred, lp), lp, x_true, failed, solve_options).spo_plus(c_pred)
+    scorer = Scorer.of(library_for(c_pred, lp), lp, x_true, failed, solve_options)
+    return as_loss(scorer.spo_plus(c_pred), c_pred)
 
 
 @torch.compiler.disable
@@ -69,17 +73,19 @@ def fenchel_young(
     x_true: Any = None,
     smoothing: Any = None,
     generator: torch.Generator | None = None,
-    sigma: Any = 1.0,
-    num_samples: int = 10,
+    sigma: Any = DEFAULT_SIGMA,
+    num_samples: int = DEFAULT_SAMPLES,
     failed: Any = None,
     **solve_options: Any,
 ) -> torch.Tensor:
-    """The Fenchel-Young loss: softened by the barrier or, given a `generator`, by normal noise.
+    """The Fenchel-Young loss: softened by the barrier, or by normal noise.
+
+    Giving a `generator`, `sigma` or `num_samples` asks for the noise.
 
     Args:
         c_pred, lp, x_true, smoothing, sigma, num_samples, failed, **solve_options:
             as for `jaxlp.losses.fenchel_young`.
-        generator: the source of the noise.
+        generator: the source of the noise, in place of PyTorch's default one.
 
     Returns:
         A tensor, with the loss of each instance.
@@ -93,11 +99,14 @@ def fenchel_young(
     if generator is not None and smoothing is not None:
         raise ValueError("both generator and smoothing were given; expected one way of softening")
     scorer = Scorer.of(library_for(c_pred, lp), lp, x_true, failed, solve_options, is_optimum=False)
-    if generator is None:
-        return scorer.barrier_fenchel_young(
-            c_pred, DEFAULT_SMOOTHING if smoothing is None else smoothing
-        )
-    return scorer.perturbed_fenchel_young(c_pred, normal_noise(generator), sigma, num_samples)
+    of_noise = given(generator=generator, sigma=sigma, num_samples=num_samples)
+    if of_noise and smoothing is None:
+        loss = scorer.perturbed_fenchel_young(c_pred, normal_noise(generator), sigma, num_samples)
+    else:
+        warn_of_no_effect(of_noise, "smoothing asks for the barrier, and not for noise")
+        mu = DEFAULT_SMOOTHING if smoothing is None else smoothing
+        loss = scorer.barrier_fenchel_young(c_pred, mu)
+    return as_loss(loss, c_pred)
 
 
 @torch.compiler.disable
@@ -120,7 +129,8 @@ def perturbation_gradient(
         1.333
     """
     library = library_for(c_pred, lp)
-    return losses.perturbation_gradient(library, lp, c_pred, step, failed, solve_options)
+    loss = losses.perturbation_gradient(library, lp, c_pred, step, failed, solve_options)
+    return as_loss(loss, c_pred)
 
 
 @torch.compiler.disable
@@ -148,5 +158,8 @@ def normalised_regret(
         >>> jaxlp.torch.losses.normalised_regret(costs, lp).item()
         1.0
     """
-    library = library_for(x_pred if c_pred is None else c_pred, lp)
-    return Scorer.of(library, lp, x_true, failed, solve_options).normalised_regret(c_pred, x_pred)
+    like = x_pred if c_pred is None else c_pred
+    scorer = Scorer.of(
+        library_for(like, lp), lp, x_true, failed, solve_options, solves=x_pred is None
+    )
+    return as_loss(scorer.normalised_regret(c_pred, x_pred), like)

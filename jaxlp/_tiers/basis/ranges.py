@@ -20,9 +20,9 @@ from jaxlp._factor.cholesky import each_lane
 from jaxlp._solution import Ranges
 from jaxlp._tiers.basis.vertices import scaled_data
 
-# A basis that is off by more than this many tolerances belongs to another problem. With fewer, one
-# that only just passed the verifier would be refused.
-_MOST_FAULT = 1e3
+# A basis is stale if an entry is off by so many tolerances of its own size, or by so many of the
+# verifier's sharp errors in its terms. Both leave a margin over what the verifier has passed.
+_MOST_TOLERANCES, _MOST_ERRORS = 10.0, 1e3
 
 
 def _interval(rates: Array, least: Array, most: Array, least_pivot: float) -> Array:
@@ -45,6 +45,8 @@ def _of_one(
     lower: Array,
     upper: Array,
     codes: Array,
+    trusted_y: Array,
+    trusted_v: Array,
     tol: Array,
     precision: Precision,
 ) -> tuple[Array, Array]:
@@ -53,8 +55,12 @@ def _of_one(
     names = jnp.argsort(codes != BASIC, stable=True)
     (basic, others), places = jnp.split(names, [m]), jnp.argsort(names)
     whole = jnp.hstack([A, jnp.eye(m, dtype=A.dtype)])
-    T = jnp.linalg.solve(whole[:, basic], whole[:, others])
-    v, low, high = costs[others] - costs[basic] @ T, lower[others], upper[others]
+    B, N = whole[:, basic], whole[:, others]
+    T, inverse = jnp.split(jnp.linalg.solve(B, jnp.hstack([N, whole[:, n:]])), [n], axis=1)
+    # One refinement keeps a huge cost, or below a huge bound, from rounding the other entries.
+    u = costs[basic] @ inverse
+    u += (costs[basic] - u @ B) @ inverse
+    v, low, high = costs[others] - u @ N, lower[others], upper[others]
 
     # A slack is on its lower bound when its row is on its upper limit.
     is_fixed, code, is_slack = low == high, codes[others], others >= n
@@ -62,16 +68,22 @@ def _of_one(
     on_upper = jnp.where(is_fixed, v < 0, code == jnp.where(is_slack, AT_LOWER, AT_UPPER))
     resting = jnp.where(on_lower, low, jnp.where(on_upper, high, 0))
     z = -T @ resting
+    z -= inverse @ (B @ z + N @ resting)
     z_room = lower[basic] - z, upper[basic] - z
     v_room = jnp.where(is_fixed | on_upper, -inf, -v), jnp.where(is_fixed | on_lower, inf, -v)
 
     def by_name(on_basic: Array, on_others: Array) -> Array:
         return jnp.concatenate([on_basic, on_others], axis=-1)[..., places]
 
-    def holds(room: tuple[Array, Array], size: Array) -> Array:
-        allowed = _MOST_FAULT * tol * jnp.abs(size).max(initial=0)
+    def holds(room: tuple[Array, Array], terms: Array, trusted: Array) -> Array:
+        allowed = _MOST_TOLERANCES * tol * jnp.minimum(terms, trusted)
+        allowed += precision.sharp * (_MOST_ERRORS * terms + trusted)
         return ((room[0] <= allowed) & (room[1] >= -allowed)).all()
 
+    # Each entry is judged by the terms of the equations that it depends on, and by no others.
+    z_terms = jnp.abs(inverse) @ (jnp.abs(B) @ jnp.abs(z) + jnp.abs(N) @ jnp.abs(resting))
+    in_columns = jnp.abs(costs) + jnp.abs(u) @ jnp.abs(whole)
+    v_terms = in_columns[others] + in_columns[basic] @ jnp.abs(T)
     own_costs = jnp.stack([jnp.minimum(v_room[0], 0), jnp.maximum(v_room[1], 0)])
     of_costs = costs + by_name(_interval(-T.T, *v_room, precision.least_pivot), own_costs)
     y = jnp.clip(by_name(z, resting), lower, upper)
@@ -85,8 +97,8 @@ def _of_one(
     is_optimal = (
         ((codes == BASIC).sum() == m)
         & jnp.isfinite(resting).all()
-        & holds(z_room, y)
-        & holds(v_room, costs)
+        & holds(z_room, z_terms, trusted_y[basic])
+        & holds(v_room, v_terms, trusted_v[others])
     )
     return jnp.stack([of_costs, of_lower, of_upper, moved]), is_optimal
 
@@ -97,7 +109,8 @@ def ranges_of(task: Task, basis: Array, sign: int) -> Ranges:
     n, first_inequality = plan.columns, plan.columns + plan.equalities
     unit = exact_units(scales.row, scales.column[:n])
     A = form.A.A.stacked() * unit[:n].T[:, None] / unit[n:].T[..., None]
-    vectors = (a.T for a in (*scaled_data(task, unit), basis))
+    trusted = scales.trusted_z(unit) / unit, scales.trusted_v(unit) * unit
+    vectors = (a.T for a in (*scaled_data(task, unit), basis, *trusted))
     of_one = functools.partial(_of_one, precision=task.precision)
     found, is_optimal = each_lane(
         of_one, A, *vectors, task.precision.tol, operations=max(plan.rows, 1) ** 2 * (plan.rows + n)

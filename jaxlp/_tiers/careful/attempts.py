@@ -45,6 +45,7 @@ class Attempt(NamedTuple):
     big_m: PerLane = False  # it starts with duals so large that it first seeks only feasibility
     damped: PerLane = True  # it caps the weights against a drift, and against a poor factor
     literal: PerLane = False  # it takes float32 data as exact
+    loosened: PerLane = False  # the inequalities are moved out by the rounding of float32 data
 
     @property
     def stage(self) -> Array:
@@ -110,6 +111,16 @@ _LAST = Attempt(
     damped=False,
     literal=True,
 )
+# For inequalities that rounding has left without a common point. It is the last, since its answer
+# is that of data within rounding of the user's: `test_float32_rows_through_one_point`.
+_LOOSENED = Attempt(
+    lambda found: _undecided(found) & found.feasible,
+    Stage.LOOSENED.value,
+    patience=6,
+    finishes=True,
+    literal=True,
+    loosened=True,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -150,7 +161,7 @@ def _with_pivoted_too(pivoting: Pivoting, *attempts: Attempt) -> list[Attempt]:
     return [attempt._replace(pivoted=True) for attempt in attempts] if pivoting else []
 
 
-def strategy_to_optimum(pivoting: Pivoting, finishes: bool) -> Strategy:
+def strategy_to_optimum(pivoting: Pivoting, finishes: bool, loosens: bool) -> Strategy:
     given, fresh, big_m, from_origin, last = (
         attempt._replace(finishes=finishes, refinements=attempt.refinements if finishes else 0)
         for attempt in (_GIVEN, _FRESH, _BIG_M, _FROM_ORIGIN, _LAST)
@@ -170,6 +181,7 @@ def strategy_to_optimum(pivoting: Pivoting, finishes: bool) -> Strategy:
         from_origin,
         *_with_pivoted_too(pivoting, *auxiliary),
         last,
+        *[_LOOSENED._replace(finishes=finishes)] * loosens,
     )
     return Strategy(attempts, (*_CHECKS, findings.note_improving_ray))
 

@@ -140,7 +140,7 @@ def note_answer(found: Findings, evidence: Evidence) -> Findings:
 
 
 def note_farkas_ray(found: Findings, evidence: Evidence) -> Findings:
-    (form, scales, precision, _, b_shift, _), u = evidence.standard, evidence.state.point.u
+    (form, scales, precision, _, b_shift, *_), u = evidence.standard, evidence.state.point.u
     # A row with nothing left to move is skipped by the factor, so its ray never shows in u.
     stuck = form.A.absolute().matvec((~form.fixed).astype(u.dtype)) == 0
     stuck_off = jnp.where(stuck, evidence.verdict.rows.failing, 0)

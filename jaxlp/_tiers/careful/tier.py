@@ -24,7 +24,7 @@ from jaxlp._core.exact_step import (
 from jaxlp._core.form import Form, Point
 from jaxlp._core.loop import State, iterate
 from jaxlp._core.progress import BROKEN, Progress, no_progress
-from jaxlp._core.reconcile import EXACT_RELAXATION, RELAXATION, reconciling_shift
+from jaxlp._core.reconcile import EXACT_RELAXATION, RELAXATION, loosening, reconciling_shift
 from jaxlp._core.record import Record, Stage, write_exact_step, write_point
 from jaxlp._core.start import centred_start, mehrotra_start
 from jaxlp._core.system import System, gram_solver
@@ -260,7 +260,10 @@ class CarefulTier:
         task, strategy, exact = self.task, self.strategy, run.finishing
         attempt = strategy.at(run.attempt)
         standard = task.standard._replace(
-            form=task.form.pinned(run.found.pins), b_shift=run.b_shift, graded=True
+            form=task.form.pinned(run.found.pins),
+            b_shift=run.b_shift,
+            graded=True,
+            loosened=attempt.loosened,
         )
         verdict, plan = task.goal.judge(standard, candidate, run.point), task.form.A.plan
         if task.choices.pivoting >= Pivoting.CHEAP and any(
@@ -301,6 +304,10 @@ class CarefulTier:
             status = jnp.where(
                 (status == PENDING) & strategy.at(following).pivoted, DEFERRED, status
             )
+        b_shift = run.b_shift
+        if any(step.loosened for step in strategy.attempts):
+            loosens = ended & strategy.at(following).loosened
+            b_shift += jnp.where(loosens, loosening(task.form, task.precision, found.best.z), 0)
         reviewed = run._replace(
             nit=run.nit + found.sharp,
             record=write_exact_step(run.record, run.nit, found.sharp, task.form, candidate),
@@ -308,6 +315,7 @@ class CarefulTier:
             starting=ended,
             finishing=jnp.zeros_like(ended),
             refinements=jnp.where(ended, 0, refinements),
+            b_shift=b_shift,
             found=found,
             status=status,
         )
