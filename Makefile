@@ -3,10 +3,15 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 NEWEST := build/newest/bin/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-newest approve-jax newest lint benchmark
+.PHONY: demo quick test test-newest approve-jax newest lint benchmark
 
 demo: $(VENV)/has-core
 	$(BIN)/jaxlp demo
+
+# What compiles little, and one small shape by every way in.
+QUICK := imports files file_dialects round_trips inputs ownership compatibility cache link losses
+quick: $(VENV)/has-test
+	$(BIN)/pytest -q -n 2 --dist worksteal $(QUICK:%=tests/test_%.py) -k "not process and not lacks"
 
 test: $(VENV)/has-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
@@ -15,7 +20,7 @@ test: $(VENV)/has-test
 # memory is for one XLA's packing of buffers.
 test-newest: newest
 	$(NEWEST) tests/test_transformations.py tests/test_compilation.py tests/test_cache.py \
-		-k "not memory_is_flat"
+		tests/test_link.py -k "not memory_is_flat"
 
 # Whether that JAX may be added to TESTED_JAXLIBS in jaxlp/_lanes/target.py: these tests then run
 # with the attribute that can make XLA abort.

@@ -14,7 +14,7 @@ import jaxlp
 from benchmarks import families, workloads
 from benchmarks.families import Batch
 from benchmarks.timing import figure, interleaved, print_table
-from jaxlp._lanes.cores import usable_cores
+from jaxlp._runtime.cores import usable_cores
 
 _CHANGES = (0.002, 0.02, 0.1)  # standard deviations of each cost's relative change
 _MULTIPLE = 4  # of a family's usual batch

@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlp._lanes.cores import usable_cores
+from jaxlp._runtime.cores import usable_cores
 
 
 def restart_on_cores(count: int) -> None:

@@ -12,8 +12,8 @@ from jax import Array
 
 from jaxlp._extras import import_extra
 from jaxlp._inputs import as_array, is_readable, is_traced, reject_nan
-from jaxlp._lanes.process import refuse_forked_process
 from jaxlp._problem import LP, require_lp
+from jaxlp._runtime.process import refuse_forked_process
 from jaxlp._sparse import to_dense
 
 

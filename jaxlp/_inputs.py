@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse
 from jax.experimental import sparse as jax_sparse
 
-from jaxlp._lanes.process import refuse_forked_process
 from jaxlp._lanes.target import is_accelerator
+from jaxlp._runtime.process import refuse_forked_process
 from jaxlp._sparse import Pattern, Sparse
 
 P = ParamSpec("P")

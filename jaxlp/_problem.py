@@ -19,8 +19,8 @@ from jaxlp._inputs import (
     public_matrix,
     reject_nan,
 )
-from jaxlp._lanes.axes import SYMBOLIC_SHAPE
 from jaxlp._ownership import owned, sealed
+from jaxlp._runtime.axes import SYMBOLIC_SHAPE
 from jaxlp._sparse import Sparse
 
 _RANKS = (1, 2, 1, 2, 1, 1, 1, 1, 0)  # of the fields of `Data`, in one instance

@@ -8,7 +8,8 @@ import jaxlib
 import pytest
 from support import xla_flags
 
-from jaxlp._lanes import disk, program, programs, target
+from jaxlp._lanes import target
+from jaxlp._runtime import disk, program, programs
 
 # The tests spend their time compiling, so most skip XLA's optimiser, unless XLA_FLAGS is set.
 # The workers fill the cores, so compiling in parts would only add work.

@@ -35,6 +35,7 @@ def assert_close(actual, expected):
 
 expected = with_gradients()
 assert_close(with_gradients(devices=4, chunk_size=40), expected)
+assert_close(with_gradients(devices=4, inline=True), expected)
 assert_close(solve(SIDES[:3], devices=jax.devices()[:2]).x, expected[1][:3])
 
 for axis_type in (AxisType.Auto, AxisType.Explicit):
@@ -57,5 +58,5 @@ padded = np.vstack([SIDES, SIDES[:1]])
 in_A = jax.jit(jax.grad(lambda A: (own(padded, A)[:-1] ** 2).sum()))(P["A_eq"])
 assert_close(in_A, expected[0][1])
 
-text = jax.jit(lambda b: solve(b, devices=4)).lower(SIDES[:256]).compile().as_text()
+text = jax.jit(lambda b: solve(b, devices=4, inline=True)).lower(SIDES[:256]).compile().as_text()
 assert "while(" in text and not re.search(r"all-(reduce|gather|to-all)|collective-permute", text)

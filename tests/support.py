@@ -10,7 +10,7 @@ import jax
 
 import jaxlp
 from jaxlp._lanes import target
-from jaxlp._lanes.program import OPTIONS, Effort
+from jaxlp._runtime.program import OPTIONS, Effort
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"

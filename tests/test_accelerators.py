@@ -101,6 +101,15 @@ def test_lowering_of_the_basis_tier(platform, dtype):
     assert dtype == "float64" or not re.search(r"[<x]f64>", text)
 
 
+@pytest.mark.usefixtures("as_on_an_accelerator")
+def test_an_eager_batch_is_padded_to_at_most_twice_its_size_and_fetched_at_once(monkeypatch):
+    fetched, fetch = [], jax.device_get
+    monkeypatch.setattr(jax, "device_get", lambda arrays: fetched.append(arrays) or fetch(arrays))
+    for count in (5, 8):
+        assert jaxlp.solve_batch(LP(np.ones((count, 2))), careful=False).success.all()
+    assert [{len(array) for array in arrays} for arrays in fetched] == [{8}, {8}]
+
+
 def test_tiles_follow_the_memory():
     def lanes(gibibytes):
         device = target.Target(is_accelerator=True, memory=gibibytes * 2**30)

@@ -15,7 +15,8 @@ from benchmarks.oracles import as_rows, highs, proves_infeasible, proves_unbound
 from jaxlp import LP, Status
 from jaxlp._cli.grid import shortest_path_rows
 from jaxlp._core.basis import AT_LOWER, BASIC
-from jaxlp._lanes import chunks, target
+from jaxlp._lanes import target
+from jaxlp._runtime import chunks
 from jaxlp._tiers import sharing
 from jaxlp._tiers.basis.crash import Offers, crashed
 from jaxlp._tiers.basis.preparation import shared_basis
@@ -138,17 +139,16 @@ def test_tied_assignments_are_integral(dtype):
         assert solution.fun == pytest.approx(highs(problem)[1], rel=1e-6)
 
 
-def test_tied_paths_under_jit_and_in_a_loss(x64_off):
+@pytest.mark.parametrize("inline", [False, True])
+def test_tied_paths_under_jit_and_in_a_loss(inline, x64_off):
     A, b = shortest_path_rows(5)
     costs = np.maximum(np.random.default_rng(0).integers(-1, 3, (2, COUNT, A.shape[1])), 0).astype(
         np.float32
     )
 
     def loss(c, true):
-        lp = LP(true, A_eq=A, b_eq=b)
-        return jaxlp.losses.spo_plus(c, lp, vertex=True, careful=False), jaxlp.solve(
-            lp, vertex=True, careful=False
-        )
+        lp, options = LP(true, A_eq=A, b_eq=b), {"vertex": True, "careful": False, "inline": inline}
+        return jaxlp.losses.spo_plus(c, lp, **options), jaxlp.solve(lp, **options)
 
     gradients, solutions = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(*costs)
     assert solutions.vertex.all() and set(np.unique(solutions.x)) == {0, 1}
@@ -224,7 +224,7 @@ def test_one_init_shares_under_jit_with_derivatives(monkeypatch):
     b[3, 0] = np.nan
 
     def cost(b, init):
-        solution = jaxlp.solve(grid.replace(b_eq=b), init=init)
+        solution = jaxlp.solve(grid.replace(b_eq=b), init=init, inline=True)
         return solution.fun, solution
 
     base = jaxlp.solve(grid, vertex=True)
@@ -273,7 +273,9 @@ def test_nothing_is_shared_unasked_or_beyond_the_memory(monkeypatch):
         }
     )
     with traced_tiers(monkeypatch) as tiers:
-        jax.jit(lambda b: jaxlp.solve_batch(lp.replace(b_eq=b), careful=False)).lower(lp.b_eq)
+        jax.jit(lambda b: jaxlp.solve_batch(lp.replace(b_eq=b), careful=False, inline=True)).lower(
+            lp.b_eq
+        )
         with pytest.warns(UserWarning, match="over memory_limit"):
             assert jaxlp.solve_batch(lp, share_basis=True, memory_limit=150_000).success.all()
     assert set(tiers) == {"quick"}
@@ -284,10 +286,10 @@ def test_the_gradient_of_fun_needs_no_factor():
         return jax.jit(function).lower(problem["b_eq"]).as_text().count("stablehlo.while")
 
     def fun(b):
-        return jaxlp.solve(LP(**problem | {"b_eq": b})).fun
+        return jaxlp.solve(LP(**problem | {"b_eq": b}), inline=True).fun
 
     problem = standard(0)
-    assert loops(jax.grad(fun)) == loops(fun)
+    assert loops(jax.grad(fun)) == loops(fun) > 0
 
 
 @pytest.mark.parametrize("shares", [False, True])

@@ -14,7 +14,7 @@ from support import run_python, traced_tiers
 import jaxlp
 from benchmarks.oracles import highs
 from jaxlp import LP, Status
-from jaxlp._lanes import cores
+from jaxlp._runtime import cores
 
 P = standard(0)
 COSTS = P["c"] + np.random.default_rng(0).uniform(0, 1, (3, 1, 10))

@@ -21,29 +21,38 @@ from support import compilations, run_python
 import jaxlp
 from jaxlp import LP, Tier
 from jaxlp._factor.pattern import Pattern
-from jaxlp._lanes import disk, fingerprint, program, programs
-from jaxlp._lanes.program import Effort, Operand, Program, TileFunction
-from jaxlp._lanes.route import Tiling
 from jaxlp._lanes.target import cpu
+from jaxlp._runtime import description, disk, fingerprint, program, programs
+from jaxlp._runtime.program import Effort, Operand, Program
+from jaxlp._runtime.route import Call, Kernel, Leg, Tiling, route_of
 
 
-def doubled(a):
-    return [2 * a]
+@dataclasses.dataclass(frozen=True)
+class Doubling(Kernel):
+    dtype = np.dtype(np.float64)
+
+    def result_shapes(self):
+        return jax.ShapeDtypeStruct((), self.dtype)
+
+    def legs(self, varies, target, from_host):
+        return [Leg(self, "doubled", Tiling(4, 4, 1e-2))]
+
+    def doubled(self, operand, _):
+        return 2 * operand
 
 
 @pytest.fixture
 def tiny(tmp_path, monkeypatch):
     """A program that compiles at once, and a function that runs it as a new process would."""
     monkeypatch.setenv("JAXLP_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setattr(doubled, "__module__", "jaxlp")
-    shape, dtype = jax.ShapeDtypeStruct((), np.float64), np.dtype(np.float64)
-    tile = TileFunction(doubled, (shape,), (False,), dtype, Tiling(4, 4, 1e-2), cpu())
-    own = Program(tile, (Operand((), dtype, True),), 4, 4, jax.devices()[0])
+    monkeypatch.setattr(description, "_KNOWN_PACKAGES", (*description._KNOWN_PACKAGES, __name__))
+    (tile,) = route_of(Call(Doubling(), jax.tree.structure(0), ((0,),)), cpu(), from_host=True)
+    own = Program(tile, (Operand((), Doubling.dtype, True),), 4, 4, jax.devices()[0])
 
     def compiles():
         monkeypatch.setattr(programs, "_accounts", collections.OrderedDict())
         with compilations() as made:
-            (result,) = programs.executable(own, 4)(np.int32(4), np.arange(4.0))
+            (result,) = own.run(programs.executable(own, 4), 4, [np.arange(4.0)])
         assert result.tolist() == [0, 2, 4, 6]
         return bool(made)
 
@@ -92,7 +101,7 @@ def test_a_cache_that_is_off_full_or_in_the_way_costs_only_time(tiny, monkeypatc
 
 def test_an_option_that_xla_has_dropped_is_left_out(tiny, monkeypatch):
     monkeypatch.setitem(program.OPTIONS, Effort.FULL, {"xla_cpu_no_such_option": True})
-    (result,) = program.compiled(tiny[0], Effort.FULL)(np.int32(4), np.arange(4.0))
+    (result,) = tiny[0].run(program.compiled(tiny[0], Effort.FULL), 4, [np.arange(4.0)])
     assert result.tolist() == [0, 2, 4, 6]
 
 
@@ -106,7 +115,7 @@ def test_the_least_recently_used_go_first_and_other_files_stay(tiny, monkeypatch
     os.utime(entry, (0, 0))
     assert not compiles()
     monkeypatch.setattr(disk, "MOST_BYTES", 2.5 * entry.stat().st_size)
-    programs.executable(own._replace(tile=own.tile._replace(tiling=Tiling(4, 4, 1.0))), 1)
+    programs.executable(dataclasses.replace(own, lanes=5, capacity=5), 1)
     assert entry.exists() and not (folder / "old.jaxlp").exists()
     assert (folder / "notes.txt").exists() and (folder / "jit_step-0123-cache").exists()
 
@@ -174,7 +183,7 @@ class _Asked(Exception):
 def program_of(monkeypatch, call):
     """The first that the call would run."""
 
-    def ask(own, _):
+    def ask(own, *_):
         raise _Asked(own)
 
     monkeypatch.setattr(programs, "executable", ask)
@@ -227,7 +236,7 @@ def test_the_surroundings_are_in_the_key(tiny, monkeypatch):
     own = tiny[0]
     keys = [fingerprint.fingerprint(own)]
     for change in (
-        lambda: monkeypatch.setattr(fingerprint, "_SOURCE", b"edited"),
+        lambda: monkeypatch.setattr(description, "_SOURCE", b"edited"),
         lambda: monkeypatch.setattr(fingerprint, "_processor", lambda: ("another",)),
         lambda: monkeypatch.setattr(jax, "__version__", "9"),
         lambda: monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math"),
@@ -244,7 +253,7 @@ def test_the_surroundings_are_in_the_key(tiny, monkeypatch):
 def test_a_users_own_step_rule_has_no_key(rule, monkeypatch):
     method = jaxlp.barrier_newton(rule)
     own = program_of(monkeypatch, lambda: jaxlp.solve_batch(SPARSE, method=method))
-    with pytest.raises(fingerprint.UnnameableError):
+    with pytest.raises(description.UnnameableError):
         fingerprint.fingerprint(own)
 
 

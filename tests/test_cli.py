@@ -43,10 +43,10 @@ def test_exit_codes(tmp_path, capsys, text, options, code, printed):
 
 def test_explain_and_the_cache_flag(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("JAXLP_CACHE", str(tmp_path))
-    for flags, cache in (([], tmp_path), (["--no-cache"], "off")):
+    for flags, cache in (([], tmp_path), (["--no-cache"], "off, since --no-cache was given")):
         assert main(["solve", str(MPS), "--explain", "--json", *flags]) == 0
         output = capsys.readouterr()
-        assert "quick, then careful" in output.err and output.err.split()[-1] == str(cache)
+        assert "quick, then careful" in output.err and f" {cache}\n" in output.err
         assert json.loads(output.out)["status"] == "OPTIMAL"
 
 

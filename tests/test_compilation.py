@@ -76,14 +76,14 @@ def test_the_quick_tier_smooths_transport_with_its_dependent_row():
 
 _MANY_SHAPES = """
 import jax, numpy as np, jaxlp
-from jaxlp._lanes import programs
+from jaxlp._runtime import placement, programs
 programs.MOST_LOADED = 2
 own = jax.jit(lambda a: a + 1)
 own(1)
 for n in range(3, 7):
     lp = jaxlp.LP(np.ones((2, n)), A_eq=np.ones((1, n)), b_eq=[1])
     assert jaxlp.solve_batch(lp).success.all()
-    print(len(jax.devices()[0].client.live_executables()))
+    print(len(placement.private_device().client.live_executables()))
 assert own._cache_size() == 1
 """
 

@@ -54,7 +54,9 @@ def test_jit_vmap_and_smoothing_with_no_callback():
     problem, parameters, variables = transport(np.random.default_rng(0))
     run, (cost, supply) = layer(problem, parameters, variables), (p.value for p in parameters)
     costs = cost + np.random.default_rng(1).uniform(size=(3, 3, 4))
-    traced = jax.jit(jax.vmap(lambda cost: run(cost, supply, smoothing=1e-3))).trace(costs)
+    traced = jax.jit(jax.vmap(lambda cost: run(cost, supply, smoothing=1e-3, inline=True))).trace(
+        costs
+    )
     assert "callback" not in traced.lower().as_text()
     soft, exact = traced.lower().compile()(costs), run(costs, supply)
     assert (soft.variables[0] > 0).all() and soft.variables[0].shape == (3, 3, 4)

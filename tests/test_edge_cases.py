@@ -13,7 +13,8 @@ from benchmarks.oracles import highs, proves_infeasible, proves_unbounded
 from jaxlp import LP, Status
 
 SHAPE = (6, 4, 9)
-solve_jitted = jax.jit(lambda problem: jaxlp.solve(LP(**problem)))
+solve_jitted = jax.jit(lambda problem: jaxlp.solve(LP(**problem), inline=True))
+solve_linked = jax.jit(lambda problem: jaxlp.solve_batch(LP(**problem)))
 
 
 def zero_rows(p, rng):
@@ -94,7 +95,8 @@ def test_each_kind_agrees_with_highs(kind):
     batch = in_a_batch(problems)
     for index, problem in enumerate(problems):
         status, fun = highs(problem)
-        for solution in (batch[index], jax.device_get(solve_jitted(problem))):
+        jitted = jax.device_get([solve_jitted(problem), solve_linked(problem)])
+        for solution in (batch[index], *jitted):
             assert solution.status == status
             if status == Status.OPTIMAL:
                 assert solution.fun == pytest.approx(fun, rel=1e-7, abs=1e-7)

@@ -20,6 +20,8 @@ LAYERS = [
     {"_inputs", "_extras", "_ownership"},
     {"_sparse"},
     {"_factor"},
+    {"_primitives"},
+    {"_runtime"},
     {"_lanes"},
     {"_warnings"},
 ]

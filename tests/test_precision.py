@@ -51,7 +51,8 @@ def test_marginals_normalised_in_float32_are_feasible():
 def test_computing_in_float32(family):
     batch = families.make(family, 100).astype(np.float32)
     run = solver(batch, compute_dtype=jnp.float32)
-    assert not re.search(r"[<x]f64>", jax.jit(run).lower(batch.varying).as_text())
+    inline = jax.jit(solver(batch, compute_dtype=jnp.float32, inline=True))
+    assert not re.search(r"[<x]f64>", inline.lower(batch.varying).as_text())
     solutions = jax.device_get(run(batch.varying))
     assert np.isfinite(solutions.x).all() and solutions.success.mean() >= 0.99
     assert relative_errors(batch, solutions)[solutions.success].max() <= 1e-3

@@ -88,7 +88,7 @@ for run in (lambda b: solve(b, jaxlp.solve_batch), jax.vmap(lambda b: solve(b, j
 def test_precompiled_programs_give_way_before_the_mappings_run_out(tmp_path):
     run_python("-c", """
 import numpy as np, jaxlp
-from jaxlp._lanes import process, programs
+from jaxlp._runtime import process, programs
 from support import compilations
 models = [jaxlp.LP(np.ones(n), lower=np.ones((2, n))) for n in range(1, 5)]
 options, spare = dict(careful=False, chunk_size=1), []

@@ -92,16 +92,16 @@ def test_the_log_is_of_the_solve_that_would_have_run(problem, stages, capsys):
             {"share_basis": True},
             "a matrix of its own",
         ),
-        ({}, {"share_basis": True}, "no effect under jit"),
-        ({}, {"cores": 2, "careful": False}, "cores has no effect under jit"),
+        ({}, {"share_basis": True, "inline": True}, "no effect, since the solver is compiled into"),
+        ({}, {"cores": 2, "inline": True}, "cores has no effect"),
     ],
 )
 def test_an_option_that_cannot_be_honoured_says_so(changes, options, words):
-    jitted = jax.jit(lambda c: jaxlp.solve_batch(LP(**P | changes | {"c": c}), **options).x)
+    def solve(c):
+        return jaxlp.solve_batch(LP(**P | changes | {"c": c}), careful=False, **options).x
+
     with pytest.warns(UserWarning, match=words) as caught:
-        traced = jitted.trace(COSTS)
-        if "cores" in options:
-            traced.lower()
+        (jax.jit(solve).lower if "inline" in options else solve)(COSTS)
     assert caught[0].filename == __file__
 
 

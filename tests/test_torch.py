@@ -187,10 +187,11 @@ def test_nor_those_of_a_cvxpy_layer():
 
 def test_every_public_name_under_torch_compile():
     (lp, costs), (layer, price) = selection(), cheapest()
+    true = lp.c.copy()
     for function in (
         *every_loss_and_layer(lp),
         lambda c: jaxlp.torch.losses.spo_plus(c[:4], lp[:4].replace(c=costs[4:8].numpy())),
-        lambda c: jaxlp.torch.losses.spo_plus(c, jaxlp.LP(lp.c, A_eq=np.ones((1, 6)), b_eq=[2])),
+        lambda c: jaxlp.torch.losses.spo_plus(c, jaxlp.LP(true, A_eq=np.ones((1, 6)), b_eq=[2])),
         lambda c: jaxlp.torch.precompile(jaxlp.LP([1]), careful=False) or c,
         lambda c: jaxlp.torch.solve(lp)[1:].x * c[1:] * len(jaxlp.torch.solve(lp).summary()),
         lambda c: c * lp.batch_shape[0] * len(jaxlp.torch.solve(lp).message),

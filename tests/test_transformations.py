@@ -8,7 +8,7 @@ from support import run_python, traced_tiers, xla_flags
 import jaxlp
 from benchmarks.oracles import highs
 from jaxlp import LP, steps
-from jaxlp._lanes.program import OPTIONS, Effort
+from jaxlp._runtime.program import OPTIONS, Effort
 
 P = standard(0)
 COSTS = P["c"] + np.random.default_rng(0).uniform(0, 1, (3, 10))
@@ -21,6 +21,10 @@ def solution(c, b=P["b_eq"], A=P["A_eq"]):
 
 def fun(c, b=P["b_eq"]):
     return solution(c, b).fun
+
+
+def inline_fun(c):
+    return jaxlp.solve(LP(**P | {"c": c}), inline=True).fun
 
 
 def test_nested_vmap_over_different_arguments():
@@ -38,6 +42,7 @@ def test_nested_vmap_over_different_arguments():
             lambda costs: jax.lax.scan(lambda s, c: (s + jax.jit(fun)(c), None), 0.0, costs)[0]
         ),
         lambda costs: jax.lax.map(jax.jacfwd(jax.checkpoint(fun)), costs),
+        jax.grad(lambda costs: jax.lax.map(jax.checkpoint(inline_fun), costs).sum()),
     ],
 )
 def test_any_order(gradients):
@@ -98,7 +103,7 @@ def test_a_shared_matrix_is_not_copied_and_memory_is_flat():
     p = standard(0, 30, 60)
 
     def temporary_bytes(size):
-        run = jax.jit(jax.vmap(lambda c: jaxlp.solve(LP(**p | {"c": c}))))
+        run = jax.jit(jax.vmap(lambda c: jaxlp.solve(LP(**p | {"c": c}), inline=True)))
         return run.lower(np.ones((size, 60))).compile().memory_analysis().temp_size_in_bytes
 
     assert temporary_bytes(10_000) <= 1.05 * temporary_bytes(1000) < 100 * p["A_eq"].nbytes
@@ -109,7 +114,7 @@ def test_two_large_batches_and_their_gradients_do_not_deadlock():
 import jax, numpy as np, jaxlp
 from benchmarks.families import dense
 def loss(p):
-    solutions = jax.vmap(lambda p: jaxlp.solve(jaxlp.LP(**p)))(p)
+    solutions = jax.vmap(lambda p: jaxlp.solve(jaxlp.LP(**p), inline=True))(p)
     return (solutions.x ** 2).sum(), solutions.success.all()
 run = jax.jit(lambda *batches: [jax.grad(loss, has_aux=True)(p) for p in batches])
 batches = [dense(24, 48, 512, np.random.default_rng(seed)).varying for seed in range(2)]

@@ -28,6 +28,7 @@ COSTS = np.r_[[PROBLEM["c"]], np.random.default_rng(1).integers(1, 4, (3, 81))]
 def solver():
     """Each call gives a new function, which JAX must lower again."""
     options = {"init": jaxlp.solve(LP(**PROBLEM), vertex=True), "vertex": True, "careful": False}
+    options["inline"] = True
 
     def solve(c, limit):
         return jaxlp.solve(LP(**PROBLEM | {"c": c}), max_iters=limit, **options)

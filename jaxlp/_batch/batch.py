@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import functools
 import math
 import numbers
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,9 +16,8 @@ from jax.sharding import Mesh
 from jaxlp._batch.buckets import solve_in_buckets
 from jaxlp._batch.devices import solve_stacked
 from jaxlp._extras import import_extra
-from jaxlp._lanes.chunks import Schedule
 from jaxlp._problem import LP, require_lp
-from jaxlp._solution import Solution
+from jaxlp._runtime.schedule import Schedule
 from jaxlp._solve.options import Options, named_options, prepare, switch
 from jaxlp._solve.solve import in_precision
 from jaxlp._solve.throw import thrown
@@ -45,10 +43,9 @@ def solve_batch(
         chunk_size: the most instances that a core or device works on at once. By default that
             follows the size of the processor's cache, or of an accelerator's memory.
         progress: show a progress bar. Needs the `progress` extra.
-        cores: how many CPU cores to use outside `jit`. By default, all that the process may use.
-        share_basis: whether instances with one A start from one basis. None decides by a sample
-            outside `jit`, True always tries and warns if it cannot, and False solves each instance
-            on its own.
+        cores: how many CPU cores to use. By default, all that the process may use.
+        share_basis: whether instances with one A start from one basis. None decides by a sample,
+            True always tries and warns if it cannot, and False solves each instance on its own.
         **solve_options: as for `solve`. `init` may have the batch's axes.
 
     Returns:
@@ -59,35 +56,23 @@ def solve_batch(
         >>> print(jaxlp.solve_batch(lp.replace(c=[[1, 2], [4, 3]])).fun)
         [1. 3.]
     """
-    settings = checked_settings(
+    options = batch_options(
         devices=devices,
         chunk_size=chunk_size,
         cores=cores,
         share_basis=share_basis,
         **solve_options,
     )
-    if settings.options.verbose:
+    if options.verbose:
         raise ValueError("verbose is for one problem; for a batch use progress=True")
     if not isinstance(lp, Sequence):
         require_lp(lp)
     total = len(lp) if isinstance(lp, Sequence) else math.prod(lp.batch_shape)
     with _progress_bar(progress, total) as advance:
-        return solve_with(lp, settings.scheduled(advance=advance) if advance else settings)
+        return solve_with(lp, options._replace(schedule=options.schedule._replace(advance=advance)))
 
 
-class Settings(NamedTuple):
-    """The checked arguments of `solve_batch`."""
-
-    options: Options
-    mesh: Mesh | None
-    schedule: Schedule
-    share_basis: bool | None
-
-    def scheduled(self, **changes: Any) -> Settings:
-        return self._replace(schedule=dataclasses.replace(self.schedule, **changes))
-
-
-def checked_settings(
+def batch_options(
     *,
     devices: Any = None,
     chunk_size: Any = None,
@@ -95,25 +80,21 @@ def checked_settings(
     share_basis: Any = None,
     progress: bool = False,
     **solve_options: Any,
-) -> Settings:
-    return Settings(
-        named_options(solve_options),
-        _mesh(devices),
-        Schedule(_count("cores", cores), _count("chunk_size", chunk_size)),
-        None if share_basis is None else switch("share_basis", share_basis),
+) -> Options:
+    """From the arguments of `solve_batch`."""
+    return named_options(solve_options)._replace(
+        mesh=_mesh(devices),
+        schedule=Schedule(_count("cores", cores), _count("chunk_size", chunk_size)),
+        share_basis=None if share_basis is None else switch("share_basis", share_basis),
     )
 
 
-def solve_with(lp: LP | Sequence[LP], settings: Settings) -> Any:
-    def solve(lp: LP, options: Options) -> Solution:
-        run = functools.partial(solve_stacked, mesh=settings.mesh, schedule=settings.schedule)
-        job = prepare(lp, options, batched=True, share_basis=settings.share_basis)
-        solution = in_precision(run, job)
-        return thrown(solution) if options.throw else solution
-
+def solve_with(lp: LP | Sequence[LP], options: Options) -> Any:
     if isinstance(lp, Sequence):
-        return solve_in_buckets(lp, settings.options, solve)
-    return solve(lp, settings.options)
+        return solve_in_buckets(lp, options, solve_with)
+    run = functools.partial(solve_stacked, mesh=options.mesh)
+    solution = in_precision(run, prepare(lp, options, batched=True))
+    return thrown(solution) if options.throw else solution
 
 
 def _count(name: str, value: Any) -> int | None:

@@ -10,22 +10,25 @@ import jax
 import jaxlib
 import numpy as np
 
-from jaxlp._batch.batch import Settings, checked_settings
+from jaxlp._batch.batch import batch_options
 from jaxlp._batch.devices import laid_out
 from jaxlp._core.task import Pivoting
 from jaxlp._factor.costs import LANEWISE_ORDER, Machine, dense_method
 from jaxlp._factor.plan import DENSE_SHARE, Plan
 from jaxlp._inputs import is_traced, known_value
-from jaxlp._lanes import disk
-from jaxlp._lanes.fingerprint import is_nameable
-from jaxlp._lanes.placement import placement_of
-from jaxlp._lanes.route import Call, Route, route_of
 from jaxlp._lanes.target import TESTED_JAXLIBS, target_of
+from jaxlp._primitives.link import obstacle_to_link
 from jaxlp._problem import LP, Data, leading_axes, matrix_varies, require_lp
-from jaxlp._solve.options import Job, obstacle_to_sharing, prepare
+from jaxlp._runtime import disk
+from jaxlp._runtime.description import is_nameable
+from jaxlp._runtime.placement import placement_of
+from jaxlp._runtime.route import Call, Leg, route_of
+from jaxlp._solve.options import Options, has_readable_matrix, obstacle_to_sharing, prepare
 from jaxlp._sparse import Sparse
 from jaxlp._tiers.basis.costs import tableau_bytes
+from jaxlp._tiers.job import Job
 from jaxlp._tiers.kernel import SolveKernel
+from jaxlp._tiers.sharing import obstacle_in_matrix
 
 
 def explain(lp: LP, **options: Any) -> str:
@@ -37,7 +40,8 @@ def explain(lp: LP, **options: Any) -> str:
 
     Returns:
         A line each for the size, the device, the sparsity, the factor, the precision, the tiers,
-        the tiles, the memory, the shared basis and the cache. The text is for people to read.
+        the tiles, the memory, the shared basis, what `jit` does and the cache. The text is for
+        people to read.
 
     Example:
         >>> lp = jaxlp.LP([1, 2], A_eq=[[1, 1]], b_eq=[1])
@@ -45,43 +49,46 @@ def explain(lp: LP, **options: Any) -> str:
         size:         1×2: 2 variables, 1 equalities and 0 inequalities
     """
     require_lp(lp)
-    settings = checked_settings(**options)
-    job = prepare(lp, settings.options, batched=True, share_basis=settings.share_basis)
-    return explain_job(job, settings)
+    checked = batch_options(**options)
+    return explain_job(prepare(lp, checked, batched=True), checked)
 
 
-def explain_job(job: Job, settings: Settings) -> str:
-    job, axes, batch = laid_out(job)
+def explain_job(job: Job, options: Options) -> str:
+    job, batch = laid_out(job)
     leaves, tree = jax.tree.flatten(job.operands)
     kernel, data, total = job.kernel, job.operands.data, math.prod(batch)
-    devices = _devices(leaves, axes, settings)
-    is_eager = len(devices) == 1 and not is_traced(leaves)
-    route = route_of(Call(kernel, tree, axes), target_of(devices[0]), eager=is_eager)
+    devices, call = _devices(leaves, job.axes, options), Call(kernel, tree, job.axes)
+    target = target_of(devices[0])
+    obstacle = obstacle_to_link(call, job.schedule, target)
+    from_host = not obstacle or (len(devices) == 1 and not is_traced(leaves))
+    legs = [tile.leg for tile in route_of(call, target, from_host)]
     widths = {
-        tier.name: min(
-            (tier.tiling.most if is_eager else tier.tiling.lanes(total)) if batch else 1,
-            settings.schedule.chunk_size or 2**31,
+        leg.name: min(
+            (leg.tiling.most if from_host else leg.tiling.lanes(total)) if batch else 1,
+            job.schedule.chunk_size or 2**31,
         )
-        for tier in reversed(route.tiers)
+        for leg in reversed(legs)
     }
     lanes = widths.get("quick") or widths["careful"]
-    machine = Machine.of(lanes, route.target)
+    machine = Machine.of(lanes, target)
     each = kernel.plan.bytes_needed(kernel.dtype.itemsize, machine)
     tiles = ", ".join(f"{count} in the {name} tier" for name, count in reversed(widths.items()))
     lines = {
         "size": _size(kernel.plan, data, batch),
-        "device": ", ".join(map(str, devices))
-        + ", as an accelerator" * route.target.is_accelerator,
+        "device": ", ".join(map(str, devices)) + ", as an accelerator" * target.is_accelerator,
         "sparsity": _sparsity(kernel.plan, data),
         "factor": _factor(kernel, machine),
         "precision": _precision(job),
-        "tiers": ", then ".join(_tiers(route, job, bool(batch))),
+        "tiers": ", then ".join(_tiers(legs, job, from_host)),
         "tiles": f"instances solved at once: {tiles}",
         "memory": f"about {_bytes(each)} for an instance, and {_bytes(each * lanes)} for a tile",
-        "shared basis": _sharing(job, settings, bool(batch), is_eager),
-        "cache": _cache(job) if is_eager else "not used, since this call is jitted",
+        "shared basis": _sharing(job, options, from_host),
+        "under jit": f"inline, since {obstacle}: the solver is compiled into your program"
+        if obstacle
+        else "linked: your program calls the solver's own, which are cached",
+        "cache": _cache(job) if from_host else "not used, since this call is inline",
     }
-    if not (route.target.is_accelerator or route.target.marks_kernels):
+    if not (target.is_accelerator or target.marks_kernels):
         lines["jaxlib"] = (
             f"{jaxlib.__version__} is not approved for fused loops, so sparse models and shared "
             f"bases run far slower; the approved versions are {', '.join(sorted(TESTED_JAXLIBS))}"
@@ -98,9 +105,9 @@ def _cache(job: Job) -> str:
     return f"{path}, but nothing is added, since {trouble}" if trouble else str(path)
 
 
-def _devices(leaves: list[Any], axes: Any, settings: Settings) -> list[jax.Device]:
-    if settings.mesh is not None:
-        return list(settings.mesh.devices.flat)
+def _devices(leaves: list[Any], axes: Any, options: Options) -> list[jax.Device]:
+    if options.mesh is not None:
+        return list(options.mesh.devices.flat)
     arrays = [None if is_traced(leaf) else leaf for leaf in leaves]
     if (placement := placement_of(arrays, axes)) is not None:
         return [placement.device]
@@ -171,11 +178,11 @@ def _precision(job: Job) -> str:
     )
 
 
-def _tiers(route: Route, job: Job, is_batch: bool) -> Iterator[str]:
+def _tiers(legs: list[Leg], job: Job, from_host: bool) -> Iterator[str]:
     kernel = job.kernel
-    if is_batch and job.share_basis is not False:
+    if from_host and job.schedule.opening and not _obstacle_in_matrix(job):
         yield "basis (if one is shared)"
-    for name in dict.fromkeys(tier.name for tier in route.tiers):
+    for name in dict.fromkeys(leg.name for leg in legs):
         if name == "careful" and not kernel.has_quick_tier:
             yield "careful alone, since the quick tier serves only the default method"
         elif name == "careful" and kernel.choices.pivoting is Pivoting.NONE:
@@ -188,18 +195,23 @@ def _tiers(route: Route, job: Job, is_batch: bool) -> Iterator[str]:
             yield "the crossover to a vertex" if name == "crossover" else name
 
 
-def _sharing(job: Job, settings: Settings, is_batch: bool, is_eager: bool) -> str:
-    limit, tableaux = settings.options.memory_budget(), _bytes(tableau_bytes(job.kernel.plan))
+def _obstacle_in_matrix(job: Job) -> str | None:
+    data = job.operands.data
+    return obstacle_in_matrix(data, job.kernel.plan) if has_readable_matrix(data) else None
+
+
+def _sharing(job: Job, options: Options, from_host: bool) -> str:
+    limit, tableaux = options.memory_budget(), _bytes(tableau_bytes(job.kernel.plan))
     if job.operands.controls.shared is not None:
         return f"yes, that of init; its tableaux take {tableaux}"
-    if settings.share_basis is False:
+    if options.share_basis is False:
         return "no, since share_basis=False"
-    if obstacle := obstacle_to_sharing(job.operands.data, job.kernel, limit):
+    if obstacle := obstacle_to_sharing(job.kernel, limit) or _obstacle_in_matrix(job):
         return f"no, since {obstacle}"
-    if not is_batch:
+    if not any(job.axes):
         return "no, since there is only one problem"
-    if not is_eager:
-        return "no, since under jit or on several devices that needs an init with a basis"
-    if settings.share_basis:
+    if not from_host:
+        return "no, since an inline solve needs an init with a basis for that"
+    if options.share_basis:
         return f"yes, that of a sample; its tableaux take {tableaux}"
     return f"if a sample shows that it repays its compilation; its tableaux take {tableaux}"

@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlp._batch.batch import Settings, checked_settings, solve_with
+from jaxlp._batch.batch import batch_options, solve_with
 from jaxlp._derivatives.rule import DIFFERENTIABLE
 from jaxlp._derivatives.tangents import COTANGENT_GROUPS
 from jaxlp._inputs import is_traced
 from jaxlp._problem import LP, Data, leading_axes, require_lp
-from jaxlp._solve.options import prepare
+from jaxlp._solve.options import Options, prepare
 from jaxlp._solve.solve import in_precision, run_job
 
 
 def precompile(lp: LP, gradients: bool | str | Sequence[str] = False, **options: Any) -> None:
-    """Compiles, at full speed, every program that an eager `solve_batch(lp, **options)` may need.
+    """Compiles, at full speed, every program that `solve_batch(lp, **options)` may need.
 
-    After it, no such call on a problem of this shape compiles, whatever the batch size and
-    whichever tier an instance needs. The programs stay loaded, and go to the cache on disk for
-    other processes. Nothing is solved.
+    After it, no such call on a problem of this shape compiles the solver, whatever the batch size
+    and whichever tier an instance needs: eager, or jitted on CPU. The programs stay loaded, and go
+    to the cache on disk for other processes. Nothing is solved.
 
     Args:
         lp: a problem like those to come: with batch axes on the same arrays, and with the same
@@ -44,14 +43,21 @@ def precompile(lp: LP, gradients: bool | str | Sequence[str] = False, **options:
     require_lp(lp)
     if is_traced((lp, options)):
         raise ValueError("precompile was called under jit, vmap or grad; expected concrete arrays")
-    settings = checked_settings(**options).scheduled(only_compiles=True)
-    differentiated = _differentiated(lp, gradients)
-    solve_with(lp, settings)
-    if not lp.batch_shape:  # `solve` does not look for a sparse pattern, so its programs may differ
-        job = prepare(lp, settings.options)
-        in_precision(functools.partial(run_job, schedule=settings.schedule), job)
-    for names in differentiated:
-        _precompile_gradients(lp, names, settings)
+    checked, differentiated = batch_options(**options), _differentiated(lp, gradients)
+    checked = checked._replace(schedule=checked.schedule._replace(only_compiles=True))
+    for problem in [lp, *_as_jit_rounds_it(lp)]:
+        solve_with(problem, checked)
+        if not lp.batch_shape:  # an eager `solve` does not look for a sparse pattern
+            in_precision(run_job, prepare(problem, checked))
+        for names in differentiated:
+            _precompile_gradients(problem, names, checked)
+
+
+def _as_jit_rounds_it(lp: LP) -> list[LP]:
+    """With x64 off, an eager call keeps float64 data, and a jitted one does not."""
+    if jax.enable_x64.value or all(a.dtype.itemsize < 8 for a in jax.tree.leaves(lp)):
+        return []
+    return [jax.tree.map(lambda a: a.astype(np.float32), lp)]
 
 
 def _differentiated(lp: LP, gradients: Any) -> list[tuple[str, ...]]:
@@ -67,11 +73,11 @@ def _differentiated(lp: LP, gradients: Any) -> list[tuple[str, ...]]:
     return [tuple(names)] if names else []
 
 
-def _precompile_gradients(lp: LP, names: tuple[str, ...], settings: Settings) -> None:
+def _precompile_gradients(lp: LP, names: tuple[str, ...], options: Options) -> None:
     for group in COTANGENT_GROUPS:
 
         def fields(arrays: dict[str, Any], group: tuple[int, ...] = group) -> list[Any]:
-            solution = solve_with(lp.replace(**arrays), settings)
+            solution = solve_with(lp.replace(**arrays), options)
             return [getattr(solution, DIFFERENTIABLE[k]) for k in group]
 
         values, pullback = jax.vjp(fields, {name: getattr(lp._data, name) for name in names})

@@ -14,15 +14,15 @@ import jax
 import numpy as np
 
 from jaxlp._batch.devices import laid_out
-from jaxlp._derivatives.rule import Setting, derivative, differentiable_solve
+from jaxlp._derivatives.rule import derivative, differentiable_solve
 from jaxlp._inputs import is_traced
-from jaxlp._lanes.chunks import Schedule
 from jaxlp._problem import LP
 from jaxlp._solution import Solution
-from jaxlp._solve.options import Job, Options, prepare
+from jaxlp._solve.options import SOLVE_OPTIONS, Options, prepare
+from jaxlp._tiers.job import Job
 
 # The options under which a call is one solve and nothing else.
-PLAIN_OPTIONS = frozenset(Options._fields) - {"throw", "exact_forward", "verbose", "careful"}
+PLAIN_OPTIONS = frozenset(SOLVE_OPTIONS) - {"throw", "exact_forward", "verbose", "careful"}
 
 
 Pullback = Callable[[Sequence[Any]], Sequence[Any]]
@@ -36,13 +36,12 @@ def solve_with_pullback(
     `call_of` makes a problem and plain options from the values. A cotangent may be None, for zero.
     x64 must be on.
     """
-    axes: Any = None
     moving: list[bool] = []
 
     def job_of(*values: Any) -> tuple[list[Any], Job]:
-        nonlocal axes, moving
+        nonlocal moving
         lp, options = call_of(*values)
-        job, axes, _ = laid_out(prepare(lp, Options(**options), batched=True))
+        job, _ = laid_out(prepare(lp, Options(**options), batched=True))
         leaves = jax.tree.leaves(job.operands[:2])
         moving = [is_traced(leaf) or any(leaf is value for value in values) for leaf in leaves]
         return list(itertools.compress(leaves, moving)), job
@@ -52,12 +51,11 @@ def solve_with_pullback(
     to_values: Pullback = lambda found: [found[k] for k in places]  # noqa: E731
     if not len(moved) == len(places) == len(values):
         moved, to_values, job = jax.vjp(job_of, *values, has_aux=True)
-    setting = Setting(job.kernel, axes, Schedule(), job.share_basis)
-    result = differentiable_solve(setting, job.operands)
+    result = differentiable_solve(job)
 
     def pullback(cotangents: Sequence[Any]) -> Sequence[Any]:
         given = {k: cotangent for k, cotangent in enumerate(cotangents) if cotangent is not None}
-        linear = derivative(setting, job.operands, result, moving)
+        linear = derivative(job, result, moving)
         return to_values(list(linear.transposed(given, moved)) if moved else [])
 
     return result.solution, pullback

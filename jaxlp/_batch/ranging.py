@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxlp._batch.devices import laid_out
 from jaxlp._derivatives.rule import without_tangent
-from jaxlp._lanes.route import Tier
 from jaxlp._lanes.target import Target
-from jaxlp._lanes.tiles import run_tiled
+from jaxlp._primitives.tiled import run_tiled
 from jaxlp._problem import LP, require_lp
+from jaxlp._runtime.route import Kernel, Leg
 from jaxlp._solution import Ranges, Solution
 from jaxlp._solve.options import Job, Options, prepare
 from jaxlp._solve.solve import in_precision
@@ -23,7 +23,9 @@ from jaxlp._tiers.kernel import SolveKernel
 from jaxlp._tiers.signature import Operands
 
 
-def ranging(lp: LP, solution: Solution, *, memory_limit: float | None = None) -> Ranges:
+def ranging(
+    lp: LP, solution: Solution, *, memory_limit: float | None = None, inline: bool = False
+) -> Ranges:
     """How far each cost, limit and bound may move, alone, before the solution's basis changes.
 
     Within those ranges the exact derivatives hold. It takes batch axes, works under `jit` and
@@ -33,6 +35,7 @@ def ranging(lp: LP, solution: Solution, *, memory_limit: float | None = None) ->
         lp: the problem, or a batch.
         solution: of that problem, from a solve with `vertex=True`.
         memory_limit: as for `solve`. The dense tableau of one instance must fit in it.
+        inline: as for `solve`.
 
     Returns:
         The `Ranges`. They are NaN for an instance that failed, that has no basis, or whose basis is
@@ -63,21 +66,23 @@ def ranging(lp: LP, solution: Solution, *, memory_limit: float | None = None) ->
     # The basis travels as that of an `init`. A failed instance has none, which tells it apart.
     optimal: Any = np.zeros(solution.status.shape, np.int32)
     init = dataclasses.replace(solution, status=optimal)
-    options = Options(init=init, vertex=True, memory_limit=memory_limit)
-    return in_precision(_ranged, prepare(lp, options, batched=True, share_basis=False))
+    options = Options(
+        init=init, vertex=True, memory_limit=memory_limit, inline=inline, share_basis=False
+    )
+    return in_precision(_ranged, prepare(lp, options, batched=True))
 
 
 def _ranged(job: Job) -> Ranges:
-    job, axes, _ = laid_out(jax.tree.map(without_tangent, job))
-    return run_tiled(RangingKernel(job.kernel), job.operands, axes)
+    job, _ = laid_out(jax.tree.map(without_tangent, job))
+    return run_tiled(RangingKernel(job.kernel), job.operands, job.axes, job.schedule)
 
 
 @dataclasses.dataclass(frozen=True)
-class RangingKernel:
+class RangingKernel(Kernel):
     solve: SolveKernel
 
     @property
-    def dtype(self) -> np.dtype:
+    def dtype(self) -> np.dtype:  # type: ignore[override]
         return self.solve.dtype
 
     def result_shapes(self) -> Ranges:
@@ -86,19 +91,10 @@ class RangingKernel:
         shapes: list[Any] = [jax.ShapeDtypeStruct((k, 2), self.solve.result_dtype) for k in sizes]
         return Ranges(*shapes)
 
-    def tiers(self, varies: Operands, target: Target, eager: bool) -> list[Tier]:
-        return [Tier(self, "ranges", routing.crossover_tiling(self.solve.plan, target, eager))]
+    def legs(self, varies: Operands, target: Target, from_host: bool) -> list[Leg]:
+        return [Leg(self, "ranges", routing.crossover_tiling(self.solve.plan, target, from_host))]
 
     def ranges(self, operands: Operands, _: None) -> Ranges:
         init = operands.controls.init
         assert init is not None and init.basis is not None
         return ranges_of(self.solve.task(operands, 1, thorough=True), init.basis, self.solve.sign)
-
-    def pending(self, tier: str, results: Ranges) -> bool:
-        return False
-
-    def handed(self, results: Ranges) -> None:
-        return None
-
-    def stand_in(self, operands: Operands) -> None:
-        return None

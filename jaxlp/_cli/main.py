@@ -18,7 +18,7 @@ import numpy as np
 import optax
 
 from jaxlp import __version__, plot, steps
-from jaxlp._batch.batch import checked_settings
+from jaxlp._batch.batch import batch_options
 from jaxlp._batch.explain import explain_job
 from jaxlp._cli.demo import run_demo
 from jaxlp._cli.sensitivity import for_json, report_lines, sensitivity_report
@@ -26,7 +26,7 @@ from jaxlp._core.methods import barrier_newton, predictor_corrector
 from jaxlp._extras import import_extra
 from jaxlp._files.model import Model
 from jaxlp._files.read import read_model
-from jaxlp._lanes import disk
+from jaxlp._runtime import disk
 from jaxlp._solution import Solution, Status
 from jaxlp._solve.options import prepare
 from jaxlp._solve.solve import solve
@@ -169,9 +169,9 @@ def _solve_file(file: str, args: argparse.Namespace, histories: dict[str, Histor
         for warning in caught:
             print(f"jaxlp: warning: {warning.message}", file=sys.stderr)
         if args.explain:
-            settings = checked_settings(**options)
-            job = prepare(model.lp, settings.options, tracing=bool(args.plot))
-            print(explain_job(job, settings), file=sys.stderr)
+            checked = batch_options(**options)
+            job = prepare(model.lp, checked, tracing=bool(args.plot))
+            print(explain_job(job, checked), file=sys.stderr)
         start = time.perf_counter()
         with contextlib.redirect_stdout(sys.stderr):
             if args.plot:

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxlp._core.form import Constraints
 from jaxlp._core.system import Solve
 from jaxlp._factor.cholesky import each_lane
-from jaxlp._factor.pivoted import PivotedFactor, Tableau, factor_pivoted, solve_pivoted
+from jaxlp._factor.pivoted import Dictionary, PivotedFactor, factor_pivoted, solve_pivoted
 from jaxlp._lanes import packing
 from jaxlp._lanes.ops import join, select, spread
 from jaxlp._lanes.reductions import dot, norm
@@ -119,7 +119,7 @@ def pivoted_where(
     def shaped(*shape: int, dtype: Any = d.dtype) -> Any:
         return jax.ShapeDtypeStruct(shape, dtype)
 
-    tableau = Tableau(shaped(m, n), shaped(m, dtype=jnp.int32), shaped(n, dtype=jnp.int32))
+    tableau = Dictionary(shaped(m, n), shaped(m, dtype=jnp.int32), shaped(n, dtype=jnp.int32))
     mask, order = shaped(m, dtype=bool), min(m, n)
     factor = _in_chosen_lanes(
         chosen,

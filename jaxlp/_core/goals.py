@@ -42,7 +42,7 @@ class Linearisation(NamedTuple):
     """What the derivative needs of a solution, over z = (x, s)."""
 
     partition: Array  # with ±LOOSELY
-    spread: Array  # √d, for the system that it solves; 0 for a variable that cannot move
+    root_weights: Array  # √d, for the system that it solves; 0 for a variable that cannot move
     gaps: tuple[Array, ...]  # of a central point; 0 where a side is absent
 
 

@@ -43,7 +43,7 @@ class Choices(NamedTuple):
     is_compact: bool  # its solves are compiled once, in a loop
     factors_after_exchange: bool  # its exact step does, and does not go on with the old factor
     pivoting: Pivoting
-    finishes_by_simplex: bool  # what the careful tier leaves undecided, outside `jit`
+    finishes_by_simplex: bool  # what the careful tier leaves undecided, unless it is inline
 
 
 class SharedBasis(NamedTuple):

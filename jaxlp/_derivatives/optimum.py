@@ -105,19 +105,19 @@ class _Stages(NamedTuple):
     error: Array
 
 
-class Optimum(NamedTuple):
+class OptimalPoint(NamedTuple):
     partition: Array
     x: Array
     vertex: Array
 
 
-def _is_square(A: Constraints, optimum: Optimum, dtype: Any) -> Array:
+def _is_square(A: Constraints, optimum: OptimalPoint, dtype: Any) -> Array:
     """Whether the basic columns are a basis, so that no other variable need move."""
     return optimum.vertex & (add_up((optimum.partition == 0).astype(dtype)) == A.plan.rows)
 
 
 def trial_error(
-    A: Constraints, solver: Callable[[Array], Solve], unit: Array, optimum: Optimum
+    A: Constraints, solver: Callable[[Array], Solve], unit: Array, optimum: OptimalPoint
 ) -> Array:
     """That of a solve on typical sides. They move only basic variables, so two ranks will do."""
     basic, lanes = optimum.partition == 0, unit.shape[-1]
@@ -137,7 +137,7 @@ def at_optimum(
     solver: Callable[[Array], Solve],
     pivoted: bool,
     unit: Array,
-    optimum: Optimum,
+    optimum: OptimalPoint,
     primal: Array,
     dual: Array,
 ) -> tuple[Array, Array, Array]:

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,59 +16,40 @@ from jax.custom_derivatives import SymbolicZero
 from jaxlp._derivatives.solve import TangentSystem
 from jaxlp._derivatives.tangents import Solved, TangentMap, Values, tangent_kernel, tangent_system
 from jaxlp._inputs import is_known_zero, is_traced
-from jaxlp._lanes.axes import Axes
-from jaxlp._lanes.chunks import Schedule
-from jaxlp._lanes.linear import BatchedMap
-from jaxlp._lanes.placement import placement_of
-from jaxlp._lanes.tiles import run_tiled
 from jaxlp._ownership import owned
+from jaxlp._primitives.linear import BatchedMap
+from jaxlp._primitives.tiled import run_tiled
+from jaxlp._runtime.placement import placement_of
 from jaxlp._solution import Status
+from jaxlp._tiers.job import Job
 from jaxlp._tiers.kernel import SolveKernel
-from jaxlp._tiers.sharing import solve_sharing
 from jaxlp._tiers.signature import Operands, Result
-from jaxlp._warnings import warn
 
 DIFFERENTIABLE = Values._fields[:-1]
 
 
-class Setting(NamedTuple):
-    kernel: SolveKernel
-    axes: tuple[Axes, ...]  # of each leaf of the operands
-    schedule: Schedule
-    share_basis: bool | None
+def _plain_solve(job: Job) -> Result:
+    return run_tiled(job.kernel, job.operands, job.axes, job.schedule)
 
 
-def _plain_solve(setting: Setting, operands: Operands) -> Result:
-    kernel, axes, schedule, share_basis = setting
-    if share_basis is not False and any(axes):
-        placement = None if is_traced(operands) else placement_of(jax.tree.leaves(operands), axes)
-        if placement is not None:
-            return solve_sharing(kernel, operands, axes, schedule, placement, bool(share_basis))
-        if share_basis:
-            warn(
-                "share_basis=True has no effect under jit or vmap, or on several devices; "
-                "to share there, pass a solution with a basis as init"
-            )
-    return run_tiled(kernel, operands, axes, schedule)
+_with_rule = jax.custom_jvp(_plain_solve)
 
 
-_with_rule = jax.custom_jvp(_plain_solve, nondiff_argnums=(0,))
-
-
-def differentiable_solve(setting: Setting, operands: Operands) -> Result:
+def differentiable_solve(job: Job) -> Result:
     """Concrete operands have no tangents, and are spared the cost of calling a `custom_jvp`."""
+    operands = job.operands
     tracers = [leaf for leaf in jax.tree.leaves(operands) if isinstance(leaf, jax.core.Tracer)]
     if not tracers:
-        return _plain_solve(setting, operands)
+        return _plain_solve(job)
     # The tracers of an eager `grad` or `jvp` carry their values. Those of two nested ones may too,
     # and then a mixed derivative needs the rule that can itself be differentiated.
     values = jax.tree.map(lambda a: getattr(a, "primal", a), operands)
     is_once = len({id(tracer._trace) for tracer in tracers}) == 1 and not is_traced(values)
-    if not is_once or placement_of(jax.tree.leaves(values), setting.axes) is None:
-        return _with_rule(setting, operands)
+    if not is_once or placement_of(jax.tree.leaves(values), job.axes) is None:
+        return _with_rule(job)
     # The backward pass must see these values, though the caller's buffer is refilled before it.
     values = jax.tree.map(lambda a, given: a if a is given else owned(a, a), values, operands)
-    return _differentiated_once(setting, operands, values)
+    return _differentiated_once(job.on(values), operands)
 
 
 def _values(result: Result) -> Values:
@@ -81,11 +62,9 @@ def _value_shapes(kernel: SolveKernel) -> list[jax.ShapeDtypeStruct]:
     return jax.tree.leaves(_values(kernel.result_shapes()))
 
 
-def derivative(
-    setting: Setting, operands: Operands, result: Result, moving: Sequence[bool]
-) -> BatchedMap:
+def derivative(job: Job, result: Result, moving: Sequence[bool]) -> BatchedMap:
     """From tangents of the `moving` leaves of the data and μ, to the leaves of the `Values`."""
-    (kernel, axes, schedule, _), (data, mu, _) = setting, operands
+    kernel, axes, (data, mu, _) = job.kernel, job.axes, job.operands
     solution, linearisation = result.solution, result.linearisation._replace(gaps=())
     solved = Solved(data, mu, _values(result), linearisation, solution.status, solution.vertex)
     fixed, solved_tree = jax.tree.flatten(solved)
@@ -94,7 +73,13 @@ def derivative(
     varies, _ = jax.tree.unflatten(jax.tree.structure((data, mu)), map(bool, given_axes))
     shares_matrix = not any(jax.tree.leaves((varies.A_eq, varies.A_ub)))
     return BatchedMap(
-        TangentMap(kernel, solved_tree, jax.tree.structure(marks), shares_matrix),
+        TangentMap(
+            tangent_kernel(kernel),
+            kernel.sign,
+            solved_tree,
+            jax.tree.structure(marks),
+            shares_matrix,
+        ),
         fixed,
         (
             *given_axes,
@@ -102,18 +87,18 @@ def derivative(
             *itertools.compress(given_axes, moving),
         ),
         _value_shapes(kernel),
-        schedule,
+        job.schedule.plain(),
     )
 
 
-def _unproved_if_doubtful(setting: Setting, operands: Operands, result: Result) -> Result:
+def _unproved_if_doubtful(job: Job, result: Result) -> Result:
     """With no accurate solve to turn to, a trial of the quick one decides the status."""
-    (kernel, axes, schedule, _), solution = setting, result.solution
+    operands, axes, solution = job.operands, job.axes, result.solution
 
     def system(operands: Operands, result: Result) -> TangentSystem:
         found, linearisation = result.solution, result.linearisation
         return tangent_system(
-            kernel, *operands[:2], found.x, linearisation.gaps, linearisation, found.vertex
+            *operands[:2], found.x, linearisation.gaps, linearisation, found.vertex
         )
 
     # Each leaf's number finds its axes.
@@ -123,10 +108,10 @@ def _unproved_if_doubtful(setting: Setting, operands: Operands, result: Result) 
         jax.tree.map(lambda _: -1, result),
     )
     trial = run_tiled(
-        tangent_kernel(kernel, kernel.result_dtype),
+        tangent_kernel(job.kernel),
         jax.tree.map(without_tangent, system(operands, result)),
         tuple(every[k] for k in jax.tree.leaves(numbered)),
-        schedule.silent(),
+        job.schedule.plain(),
     )
     if is_known_zero(trial.doubtful):
         return result  # and nothing is compiled for this batch size
@@ -138,17 +123,15 @@ def without_tangent(array: Any) -> Any:
     return jax.lax.stop_gradient(array) if is_traced(array) else array
 
 
-def _linearised(
-    setting: Setting, operands: Operands, moving: Sequence[bool]
-) -> tuple[Result, BatchedMap]:
+def _linearised(job: Job, moving: Sequence[bool]) -> tuple[Result, BatchedMap]:
     """The solution, and its derivative in the `moving` leaves of the data and μ."""
-    result, kernel = differentiable_solve(setting, operands), setting.kernel
+    result, kernel = differentiable_solve(job), job.kernel
     # At an optimum, the derivatives of x and fun in the costs need no solve.
-    in_data, _ = jax.tree.unflatten(jax.tree.structure(operands[:2]), moving)
+    in_data, _ = jax.tree.unflatten(jax.tree.structure(job.operands[:2]), moving)
     needs_solve = kernel.smoothed or any(jax.tree.leaves(in_data._replace(c=None, offset=None)))
     if needs_solve and not kernel.has_careful_tier:
-        result = _unproved_if_doubtful(setting, operands, result)
-    return result, derivative(setting, operands, result, moving)
+        result = _unproved_if_doubtful(job, result)
+    return result, derivative(job, result, moving)
 
 
 def _with_values(result: Result, values: Sequence[Any]) -> Result:
@@ -164,26 +147,26 @@ def _zeros_like(tree: Any) -> Any:
     return jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), tree)
 
 
-def _tangent_rule(setting: Setting, primals: Any, tangents: Any) -> tuple[Result, Result]:
-    given = jax.tree.leaves(tangents[0][:2])
+def _tangent_rule(primals: Any, tangents: Any) -> tuple[Result, Result]:
+    given = jax.tree.leaves(tangents[0].operands[:2])
     moving = [not isinstance(tangent, SymbolicZero) for tangent in given]
     if not any(moving):
-        result = differentiable_solve(setting, *primals)
+        result = differentiable_solve(*primals)
         return result, _zeros_like(result)
-    result, linear = _linearised(setting, primals[0], moving)
+    result, linear = _linearised(primals[0], moving)
     return result, _with_values(_zeros_like(result), linear(*itertools.compress(given, moving)))
 
 
-def _differentiated_once(setting: Setting, operands: Operands, values: Operands) -> Result:
+def _differentiated_once(job: Job, traced: Operands) -> Result:
     """The same rule, which shows JAX only the arrays that have tangents.
 
     An eager `grad` takes about 0.1 ms over each array that it is shown, and a solve has fifty.
     """
-    leaves = jax.tree.leaves(operands[:2])
+    leaves = jax.tree.leaves(traced[:2])
     moving = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
     if not any(moving):
-        return _plain_solve(setting, values)
-    result, linear = _linearised(setting, values, moving)
+        return _plain_solve(job)
+    result, linear = _linearised(job, moving)
     found = jax.tree.leaves(_values(result))
     attached = jax.custom_jvp(lambda *_: found)
     attached.defjvp(lambda _, tangents: (found, linear.on_tangents_alone(*tangents)))

@@ -15,14 +15,14 @@ from jaxlp._core.exact_step import probe_vector
 from jaxlp._core.form import Constraints, constraints
 from jaxlp._core.system import Solve, augmented_solver, gram_solver
 from jaxlp._derivatives.centre import AtCentre
-from jaxlp._derivatives.optimum import Optimum, at_optimum, trial_error
+from jaxlp._derivatives.optimum import OptimalPoint, at_optimum, trial_error
 from jaxlp._derivatives.refinement import TRUSTED
 from jaxlp._factor.interface import Pivots
 from jaxlp._factor.plan import Plan
 from jaxlp._lanes.ops import positive_or, spread, total
 from jaxlp._lanes.reductions import anywhere
-from jaxlp._lanes.route import Tier
 from jaxlp._lanes.target import Target
+from jaxlp._runtime.route import Kernel, Leg, Tiling
 from jaxlp._sparse import Sparse
 from jaxlp._tiers import routing
 
@@ -32,12 +32,12 @@ _LAST_RESORT = 30.0
 
 
 class TangentSystem(NamedTuple):
-    """Āᵀdu − curvature·dz = dual and Ā·dz = primal, over the variables of nonzero spread."""
+    """Āᵀdu − curvature·dz = dual and Ā·dz = primal, over the variables of nonzero weight."""
 
     blocks: tuple[Array | Sparse | None, Array | Sparse | None]
-    spread: Array
+    root_weights: Array
     centre: tuple[Array, tuple[Array, ...]] | None  # μ, and the gaps
-    optimum: Optimum | None
+    optimum: OptimalPoint | None
     sides: tuple[Array, ...] | None  # dual and primal; None to try the solve on typical ones
 
 
@@ -54,35 +54,38 @@ def stiffness(mu: Array, gap: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class TangentKernel:
+class TangentKernel(Kernel):
     plan: Plan
     dtype: np.dtype
     result_dtype: np.dtype
     data_epsilon: float
     has_careful_tier: bool
     can_pivot: bool
-    defers: bool = False  # an instance that needs the careful tier gets NaN in its place
+    # The one leg to take, if not both. The quick one alone gives NaN for what it leaves.
+    only: str | None = None
 
     def result_shapes(self) -> Tangents:
         sizes = (self.plan.columns + self.plan.inequalities, self.plan.rows)
         shapes = [jax.ShapeDtypeStruct((size,), self.result_dtype) for size in sizes]
         return Tangents._make([*shapes, jax.ShapeDtypeStruct((), bool)])
 
-    def tiers(self, varies: TangentSystem, target: Target, eager: bool) -> list[Tier]:
-        shares_matrix = not any(jax.tree.leaves(varies.blocks))
-        quick = routing.quick_tiling(self.plan, target, eager, shares_matrix, is_derivative=True)
-        careful = routing.careful_tiling(self.plan, target, eager)
+    def tilings(self, target: Target, from_host: bool, shares_matrix: bool) -> dict[str, Tiling]:
+        quick = routing.quick_tiling(
+            self.plan, target, from_host, shares_matrix, is_derivative=True
+        )
+        careful = routing.careful_tiling(self.plan, target, from_host)
         careful = careful if target.is_accelerator else careful._replace(most=1)
-        accurate = Tier(self, "careful", careful, is_rare=True)
+        return {"quick": quick} | ({"careful": careful} if self.has_careful_tier else {})
+
+    def legs(self, varies: TangentSystem, target: Target, from_host: bool) -> list[Leg]:
+        tilings = self.tilings(target, from_host, not any(jax.tree.leaves(varies.blocks)))
         return [
-            Tier(self, "quick", quick),
-            *[accurate] * (self.has_careful_tier and not self.defers),
+            Leg(self, name, tiling, is_rare=name == "careful")
+            for name, tiling in tilings.items()
+            if self.only in (None, name)
         ]
 
-    def stand_in(self, operands: TangentSystem) -> None:
-        return None
-
-    def pending(self, tier: str, results: Tangents) -> Any:
+    def pending(self, leg: str, results: Tangents) -> Any:
         return results.doubtful
 
     def handed(self, results: Tangents) -> Any:
@@ -155,7 +158,7 @@ class TangentKernel:
         system = jax.tree.map(lambda a: a.astype(self.dtype) if a.dtype.kind == "f" else a, system)
         A, root = (
             constraints(self.plan, system.blocks, self.dtype),
-            spread(system.spread, lanes),
+            spread(system.root_weights, lanes),
         )
         if system.centre is None:
             dz, du, error = self._at_optimum(A, root, system, careful)
@@ -168,9 +171,10 @@ class TangentKernel:
         solved = anywhere(root > 0)
         dz, du = jnp.where(root > 0, dz, 0), jnp.where(solved, du, 0)
         lost = solved & ~(error <= trusted)
-        if system.sides is None or (self.has_careful_tier and not careful and not self.defers):
+        is_last = careful or not self.has_careful_tier
+        if system.sides is None or not (is_last or self.only):
             return Tangents(dz, du, lost)
-        if not self.defers:
+        if is_last:
             lost = solved & ~(error <= _LAST_RESORT * trusted) & (system.centre is not None)
         return Tangents(
             jnp.where(lost, jnp.nan, dz), jnp.where(lost, jnp.nan, du), jnp.zeros_like(lost)

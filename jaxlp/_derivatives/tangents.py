@@ -11,26 +11,26 @@ where θ = Σ μ/gap². In the limit μ → 0, a resting variable moves with its
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
 from jaxlp._core.goals import Linearisation
 from jaxlp._core.task import Pivoting
-from jaxlp._derivatives.optimum import Optimum
+from jaxlp._derivatives.optimum import OptimalPoint
 from jaxlp._derivatives.solve import TangentKernel, TangentSystem, stiffness
 from jaxlp._factor.plan import Plan
-from jaxlp._lanes.route import Tiling
 from jaxlp._lanes.target import Target
-from jaxlp._lanes.tiles import run_tiled
+from jaxlp._primitives.tiled import run_tiled
 from jaxlp._problem import Data
+from jaxlp._runtime.route import Tiling
+from jaxlp._runtime.schedule import Schedule
 from jaxlp._sparse import product
-from jaxlp._tiers import routing
 from jaxlp._tiers.kernel import SolveKernel
 
 # A derivative costs about this share of a solve.
@@ -94,72 +94,63 @@ class _Rows:
 class TangentMap:
     """The linear map from the nonzero tangents of (data, μ) to those of the `Values`."""
 
-    kernel: SolveKernel
+    kernel: TangentKernel
+    sign: int
     solved_tree: PyTreeDef
     tangent_tree: PyTreeDef  # with None for the zeros
     shares_matrix: bool
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.kernel.dtype
 
-    def tiling(self, target: Target) -> Tiling:
-        plan = self.kernel.plan
-        quick = routing.quick_tiling(plan, target, True, self.shares_matrix, is_derivative=True)
-        return quick._replace(seconds=_COST * quick.seconds)
-
-    def lean(self) -> TangentMap:
-        return _lean(self)
+    def tilings(self, target: Target) -> dict[str, Tiling]:
+        tilings = self.kernel.tilings(target, True, self.shares_matrix).items()
+        return {name: tiling._replace(seconds=_COST * tiling.seconds) for name, tiling in tilings}
 
     def rounded_up(self, used: Sequence[int]) -> Sequence[int]:
         return next((group for group in COTANGENT_GROUPS if {*used} <= {*group}), used)
 
-    def __call__(self, fixed: Sequence[Array], linear: Sequence[Array]) -> list[Array]:
-        kernel = self.kernel
-        dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(kernel.dtype, kernel.result_dtype))
+    def __call__(
+        self, fixed: Sequence[Array], linear: Sequence[Array], schedule: Schedule, leg: str | None
+    ) -> list[Array]:
+        given = self.kernel.result_dtype
+        dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(self.dtype, given))
+        kernel = dataclasses.replace(self.kernel, result_dtype=dtype, only=leg)
         tangents = self.tangent_tree.unflatten([t.astype(dtype) for t in linear])
-        changes = _changes(kernel, dtype, self.solved_tree.unflatten(fixed), *tangents)
-        return [change.astype(kernel.result_dtype) for change in jax.tree.leaves(changes)]
+        solved = self.solved_tree.unflatten(fixed)
+        changes = _changes(kernel, schedule, self.sign, solved, *tangents)
+        return [change.astype(given) for change in jax.tree.leaves(changes)]
 
 
-@functools.lru_cache(maxsize=256)
-def _lean(whole: TangentMap) -> TangentMap:
-    kernel = dataclasses.replace(whole.kernel, defers=whole.kernel.has_careful_tier)
-    return dataclasses.replace(whole, kernel=kernel)
-
-
-def tangent_kernel(kernel: SolveKernel, dtype: Any) -> TangentKernel:
+def tangent_kernel(kernel: SolveKernel) -> TangentKernel:
     return TangentKernel(
         kernel.plan,
         kernel.dtype,
-        dtype,
+        kernel.result_dtype,
         kernel.data_epsilon,
         kernel.has_careful_tier,
         kernel.choices.pivoting > Pivoting.NONE,
-        kernel.defers,
     )
 
 
 def tangent_system(
-    kernel: SolveKernel,
-    data: Data,
-    mu: Any,
-    x: Any,
-    gaps: Any,
-    linearisation: Linearisation,
-    vertex: Any,
+    data: Data, mu: Any, x: Any, gaps: Any, linearisation: Linearisation, vertex: Any
 ) -> TangentSystem:
     return TangentSystem(
         blocks=(data.A_eq, data.A_ub),
-        spread=linearisation.spread,
-        centre=(mu, gaps) if kernel.smoothed else None,
-        optimum=None if kernel.smoothed else Optimum(linearisation.partition, x, vertex),
+        root_weights=linearisation.root_weights,
+        centre=None if mu is None else (mu, gaps),
+        optimum=OptimalPoint(linearisation.partition, x, vertex) if mu is None else None,
         sides=None,
     )
 
 
-def _changes(kernel: SolveKernel, dtype: Any, solved: Solved, d: Data, dmu: Any) -> Values:
-    plan, sign, ok = kernel.plan, kernel.sign, solved.status == 0
+def _changes(
+    kernel: TangentKernel, schedule: Schedule, sign: int, solved: Solved, d: Data, dmu: Any
+) -> Values:
+    plan, dtype, ok = kernel.plan, kernel.result_dtype, solved.status == 0
+    is_smoothed = solved.mu is not None
     n, partition = plan.columns, solved.linearisation.partition
     # NaN in a failed instance must not reach a gradient that the batch shares.
     data, mu = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0).astype(dtype), solved[:2])
@@ -177,7 +168,7 @@ def _changes(kernel: SolveKernel, dtype: Any, solved: Solved, d: Data, dmu: Any)
     dlower = jnp.concatenate([filled(d.lower, n), -filled(d.b_ub, plan.inequalities)])
     dupper = jnp.concatenate([filled(d.upper, n), -filled(d.b_lb, plan.inequalities)])
     # A variable that leans on a side moves with it, up to a correction that is solved for.
-    moving = jnp.abs(partition) != 1 if kernel.smoothed else partition == 0
+    moving = jnp.abs(partition) != 1 if is_smoothed else partition == 0
     carried = jnp.where(partition > 0, dlower, jnp.where(partition < 0, dupper, 0))
     row_change, cost_change = db - dA.matvec(x), dc - dA.rmatvec(u)
     dual = jnp.pad(cost_change, (0, plan.inequalities))
@@ -203,18 +194,14 @@ def _changes(kernel: SolveKernel, dtype: Any, solved: Solved, d: Data, dmu: Any)
         )
 
     def solve(_: Any, right: Array) -> Array:
-        system = tangent_system(
-            kernel, solved.data, mu, x, gaps, solved.linearisation, solved.vertex
-        )
-        found = run_tiled(
-            tangent_kernel(kernel, dtype), system._replace(sides=tuple(halves(right)))
-        )
+        system = tangent_system(solved.data, mu, x, gaps, solved.linearisation, solved.vertex)
+        found = run_tiled(kernel, system._replace(sides=tuple(halves(right))), None, schedule)
         return jnp.concatenate(found[:2])
 
     right = jnp.concatenate([dual, row_change - A.with_slacks(carried)])
     dz, du = halves(lax.custom_linear_solve(optimality, right, solve, symmetric=True))
     dz, dv = dz + carried, cost_change - A.rmatvec(du)
-    if kernel.smoothed:
+    if is_smoothed:
         dfun = jnp.sum(dc * x + sign * data.c * dz[:n])
     else:
         if not jax.tree.leaves(d._replace(c=None, offset=None)):

@@ -18,8 +18,8 @@ class Pattern:
         self._key = (self.shape, self.rows.tobytes(), self.cols.tobytes())
 
     @property
-    def identity(self) -> tuple[tuple[int, int], bytes, bytes]:
-        return self._key
+    def arguments(self) -> tuple[np.ndarray, np.ndarray, tuple[int, int]]:
+        return self.rows, self.cols, self.shape
 
     def __hash__(self) -> int:
         return hash(self._key)

@@ -23,7 +23,7 @@ _LEAST_GAIN = 3.0
 _CANCELLED_ROUNDINGS = 256
 
 
-class Tableau(NamedTuple):
+class Dictionary(NamedTuple):
     """The equations y[basic] + entries·y[others] = B⁻¹r, over the variables y = (dx, ds)."""
 
     entries: Array
@@ -32,7 +32,7 @@ class Tableau(NamedTuple):
 
 
 class PivotedFactor(NamedTuple):
-    tableau: Tableau
+    tableau: Dictionary
     row_scale: Array  # 1/√d of the basic variables; 0 for a dependent row
     column_scale: Array  # √d of the others
     moves: Array  # the basic variables that are not held still
@@ -40,19 +40,19 @@ class PivotedFactor(NamedTuple):
     factor: Array
 
 
-def _heaviest_basis(A: Array, entering: Array, leaving: Array, rounding: Array) -> Tableau:
+def _heaviest_basis(A: Array, entering: Array, leaving: Array, rounding: Array) -> Dictionary:
     """Greedy exchanges, from the basis I. The last two weigh each variable in either role."""
     (m, n), eps = A.shape, float(jnp.finfo(A.dtype).eps)
     rows, columns = jnp.arange(m, dtype=jnp.int32), jnp.arange(n, dtype=jnp.int32)
 
-    def best_row(tableau: Tableau) -> tuple[Array, Array]:
+    def best_row(tableau: Dictionary) -> tuple[Array, Array]:
         # The negations keep XLA from handing the reduction to a slower, threaded library.
         weighed = jnp.abs(tableau.entries) * entering[tableau.others]
         peaks = lax.reduce(weighed, A.dtype.type(0), lambda p, q: -lax.min(-p, -q), (1,))
         gains = peaks / leaving[tableau.basic]
         return lax.argmax(gains, 0, jnp.int32), gains.max()
 
-    def exchange(state: tuple[Tableau, Array, Array, Array, Array]) -> tuple:
+    def exchange(state: tuple[Dictionary, Array, Array, Array, Array]) -> tuple:
         (T, basic, others), terms, i, _, count = state
         j = lax.argmax(jnp.abs(T[i]) * entering[others], 0, jnp.int32)
         row, row_terms = (jnp.where(columns == j, 1, a[i]) / T[i, j] for a in (T, terms))
@@ -63,14 +63,14 @@ def _heaviest_basis(A: Array, entering: Array, leaving: Array, rounding: Array) 
         )
         terms = jnp.maximum(jnp.where(kept, terms, 0), added)
         T = jnp.where(kept, T, 0) - column[:, None] * row
-        tableau = Tableau(
+        tableau = Dictionary(
             jnp.where(jnp.abs(T) > (_CANCELLED_ROUNDINGS * eps + rounding) * terms, T, 0),
             jnp.where(rows == i, others[j], basic),
             jnp.where(columns == j, basic[i], others),
         )
         return tableau, terms, *best_row(tableau), count + 1
 
-    first = Tableau(A, n + rows, columns)
+    first = Dictionary(A, n + rows, columns)
     state = (first, jnp.abs(A), *best_row(first), jnp.int32(0))
     most = 4 * min(m, n) + 16  # about one for each pivot is usual
     return lax.while_loop(lambda s: (s[3] > _LEAST_GAIN) & (s[4] < most), exchange, state)[0]

@@ -1,1 +1,1 @@
-"""Runs a computation over a batch: in tiles, with the instances on a last axis, the lanes."""
+"""How to write code on lanes, the instances on a last axis, that XLA compiles well."""

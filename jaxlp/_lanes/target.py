@@ -58,6 +58,11 @@ def current() -> Target:
     return _current.get() or cpu()
 
 
+def is_pretended() -> bool:
+    """Whether `made_for` has chosen the target, as it has in the runtime's own programs."""
+    return _current.get() is not None
+
+
 def on_accelerator() -> bool:
     return current().is_accelerator
 
@@ -77,15 +82,18 @@ def identity_of(device: jax.Device) -> tuple[int | str, ...]:
     return device.id, device.platform, device.device_kind, device.client.platform_version
 
 
-def local_device(platform: str, index: int = 0) -> jax.Device | None:
-    """By its number on this host; None if JAX lacks it, or was told not to use it."""
+def local_devices(platform: str) -> list[jax.Device]:
+    """None if JAX lacks that platform, or was told not to use it."""
     try:
-        devices = jax.local_devices(backend=platform)
+        return jax.local_devices(backend=platform)
     except RuntimeError:
-        return None
-    if platform == "cpu":
-        return devices[0]
-    return next((device for device in devices if device.local_hardware_id == index), None)
+        return []
+
+
+def local_device(platform: str, index: int = 0) -> jax.Device | None:
+    """By its number on this host."""
+    devices = local_devices(platform)
+    return next((d for d in devices if platform == "cpu" or d.local_hardware_id == index), None)
 
 
 def target_of_lowering(is_cpu: bool, is_exported: bool) -> Target:

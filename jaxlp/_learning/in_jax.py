@@ -12,17 +12,17 @@ from jax import Array
 from jaxlp._batch.batch import solve_batch
 from jaxlp._derivatives.rule import without_tangent
 from jaxlp._inputs import as_array, is_traced, known_value
-from jaxlp._lanes.linear import replaced
 from jaxlp._learning.decisions import Decision, Library, Noise
+from jaxlp._primitives.linear import replaced
 from jaxlp._problem import LP, require_lp, with_costs
 from jaxlp._solution import Solution
-from jaxlp._solve.options import Options
+from jaxlp._solve.options import SOLVE_OPTIONS
 from jaxlp._solve.solve import solve
 from jaxlp._sparse import Sparse, product
 
 
 def solve_one_or_batch(lp: LP, **options: Any) -> Solution:
-    is_batch = lp.batch_shape or options.keys() - Options._fields
+    is_batch = lp.batch_shape or options.keys() - SOLVE_OPTIONS
     return (solve_batch if is_batch else solve)(lp, **options)
 
 

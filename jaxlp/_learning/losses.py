@@ -42,7 +42,7 @@ _LEAST_GAP, _NO_GAP = 1e-7, 1e20
 
 def given(**arguments: Any) -> list[str]:
     """The names of those that the caller has set."""
-    unset = type(None) | _DefaultFloat | _DefaultInt
+    unset = (type(None), _DefaultFloat, _DefaultInt)
     return [name for name, value in arguments.items() if not isinstance(value, unset)]
 
 

@@ -12,24 +12,29 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxlp import steps
-from jaxlp._core.form import INFINITE_BOUND, Bounds, plan_of
+from jaxlp._core.form import plan_of
 from jaxlp._core.methods import BarrierNewton, Method, PredictorCorrector, predictor_corrector
 from jaxlp._core.task import DEFAULT_MAX_ITERS, Controls
 from jaxlp._factor.plan import Plan, sparsity_pays
 from jaxlp._inputs import as_array, is_readable, is_traced, known_value, on_host
-from jaxlp._lanes.process import refuse_forked_process
 from jaxlp._ownership import owned
 from jaxlp._problem import LP, Data, matrix_varies
+from jaxlp._runtime.process import refuse_forked_process
+from jaxlp._runtime.schedule import Schedule
 from jaxlp._solution import Solution
 from jaxlp._solve.closures import as_pytree
 from jaxlp._solve.init import basis_of, checked_init
 from jaxlp._sparse import Pattern, Sparse
 from jaxlp._tiers import routing
-from jaxlp._tiers.basis.costs import MOST_CHANGED_LINES, MOST_CHANGED_SHARE, tableau_bytes
-from jaxlp._tiers.basis.preparation import changed_lines, shared_basis
+from jaxlp._tiers.basis.costs import tableau_bytes
+from jaxlp._tiers.basis.preparation import shared_basis
+from jaxlp._tiers.bounds import facts_of
+from jaxlp._tiers.job import Job
 from jaxlp._tiers.kernel import SolveKernel
+from jaxlp._tiers.sharing import SharedOpening
 from jaxlp._tiers.signature import Operands
 from jaxlp._warnings import warn
 
@@ -55,6 +60,11 @@ class Options(NamedTuple):
     memory_limit: Any = None
     vertex: Any = False
     careful: Any = True
+    inline: Any = False
+    # Those of a batch alone.
+    share_basis: bool | None = None  # None leaves it to a sample
+    mesh: Mesh | None = None
+    schedule: Schedule = Schedule()
 
     def memory_budget(self) -> float:
         limit = DEFAULT_MEMORY_LIMIT if self.memory_limit is None else self.memory_limit
@@ -63,36 +73,20 @@ class Options(NamedTuple):
         return min(float(limit), 2.0**62)
 
 
+SOLVE_OPTIONS = Options._fields[: Options._fields.index("share_basis")]
+
+
 def named_options(options: dict[str, Any]) -> Options:
-    for name in options.keys() - set(Options._fields):
-        close = difflib.get_close_matches(name, Options._fields, n=1)
+    for name in options.keys() - set(SOLVE_OPTIONS):
+        close = difflib.get_close_matches(name, SOLVE_OPTIONS, n=1)
         hint = f" (did you mean {close[0]!r}?)" if close else ""
         raise TypeError(
-            f"unknown option {name!r}{hint}; expected one of {', '.join(Options._fields)}"
+            f"unknown option {name!r}{hint}; expected one of {', '.join(SOLVE_OPTIONS)}"
         )
     return Options(**options)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Job:
-    """A checked solve. Its leaves may have batch axes."""
-
-    operands: Operands
-    kernel: SolveKernel = dataclasses.field(metadata={"static": True})
-    exact_forward: bool = dataclasses.field(metadata={"static": True})
-    # Whether an eager batch shares a basis; None leaves that to a sample.
-    share_basis: bool | None = dataclasses.field(metadata={"static": True})
-
-
-def prepare(
-    lp: LP,
-    options: Options,
-    *,
-    batched: bool = False,
-    tracing: bool = False,
-    share_basis: bool | None = None,
-) -> Job:
+def prepare(lp: LP, options: Options, *, batched: bool = False, tracing: bool = False) -> Job:
     """`batched` allows leading axes; `tracing` keeps every iterate."""
     refuse_forked_process()
     data, n = lp._data, lp._data.c.shape[-1]
@@ -140,7 +134,7 @@ def prepare(
     kernel = _kernel(
         plan=plan,
         choices=routing.choices_for(plan, dtype, smoothing is not None),
-        bounds=_known_bounds(data),
+        bounds=facts_of(data, known_value, known_value).bounds(),
         sign=-1 if lp.maximize else 1,
         dtype=dtype,
         result_dtype=result_dtype,
@@ -157,18 +151,25 @@ def prepare(
     )
     method = _with_typed_rule(method, dtype, _FLOAT32 if dtype == _FLOAT32 else result_dtype)
     controls = Controls(method, tol, max_iters, init)
-    if share_basis is not False and (obstacle := obstacle_to_sharing(data, kernel, limit)):
-        if share_basis:
-            warn(f"share_basis=True has no effect, since {obstacle}")
-        share_basis = False
-    if share_basis is not False and (traced or batched) and not matrix_varies(data):
+    opening = None if options.share_basis is False else SharedOpening(bool(options.share_basis))
+    if opening and (obstacle := obstacle_to_sharing(kernel, limit)):
+        opening.decline(obstacle)
+        opening = None
+    if opening and (traced or batched) and has_readable_matrix(data) and not matrix_varies(data):
         basis = basis_of(options.init, plan, kernel.sign)
         rounded = traced and not jax.enable_x64.value
         if basis is not None and (shared := shared_basis(data, basis, dtype, rounded)):
-            controls, share_basis = controls._replace(shared=shared), False
-    return Job(
-        Operands(data, smoothing, controls), kernel, bool(options.exact_forward), share_basis
+            controls, opening = controls._replace(shared=shared), None
+    schedule = options.schedule._replace(
+        inline=switch("inline", options.inline), opening=opening if batched else None
     )
+    operands = Operands(data, smoothing, controls)
+    axes = ((),) * len(jax.tree.leaves(operands))
+    return Job(operands, kernel, axes, schedule, bool(options.exact_forward))
+
+
+def has_readable_matrix(data: Data) -> bool:
+    return all(map(is_readable, jax.tree.leaves((data.A_eq, data.A_ub))))
 
 
 def switch(name: str, value: Any) -> bool:
@@ -177,25 +178,16 @@ def switch(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def obstacle_to_sharing(data: Data, kernel: SolveKernel, limit: float) -> str | None:
+def obstacle_to_sharing(kernel: SolveKernel, limit: float) -> str | None:
     if kernel.smoothed:
         return "a smoothed solve has no basis"
     if not kernel.has_quick_tier:
         return "only the default method shares a basis"
-    if not all(map(is_readable, jax.tree.leaves((data.A_eq, data.A_ub)))):
-        return "the matrix is traced"
     if not kernel.plan.rows:
         return "the problem has no rows"
-    if matrix_varies(data) and not _varies_in_few_lines(data, kernel.plan):
-        return "each instance has a matrix of its own, which differs in many rows and columns"
     if (needed := tableau_bytes(kernel.plan)) > limit:
         return f"its tableaux need {needed:,} bytes, which is over memory_limit"
     return None
-
-
-def _varies_in_few_lines(data: Data, plan: Plan) -> bool:
-    pairs = zip(changed_lines(data), (plan.rows, plan.columns), strict=True)
-    return any(count <= min(MOST_CHANGED_LINES, MOST_CHANGED_SHARE * size) for count, size in pairs)
 
 
 def _sparse_if_it_pays(matrix: Any) -> Any:
@@ -224,30 +216,6 @@ def _pattern_of(bits: bytes, shape: tuple[int, int]) -> Pattern:
     present = np.unpackbits(np.frombuffer(bits, np.uint8), count=math.prod(shape))
     rows, cols = np.nonzero(present.reshape(shape))
     return Pattern(rows, cols, shape)
-
-
-def _known_bounds(data: Data) -> Bounds:
-    two_sided = _may_bound(data.upper, 1) or _may_bound(data.b_lb, -1)
-    pairs = [(data.lower, data.upper)]
-    if data.inequalities:  # a slack's lower side is the row's upper limit
-        pairs.append((data.b_ub, data.b_lb))
-
-    def present(lower: Any, upper: Any) -> bool:
-        sides = (lower, upper)[: 1 + two_sided]
-        sides = tuple(map(known_value, sides))
-        if any(side is None for side in sides):
-            return False
-        finite = all((np.abs(side) < INFINITE_BOUND).all() for side in sides)
-        return finite and not (two_sided and (sides[0] == sides[1]).any())
-
-    nonnegative = (lower := known_value(data.lower)) is not None and not lower.any()
-    return Bounds(two_sided, nonnegative, all(present(*pair) for pair in pairs))
-
-
-def _may_bound(limit: Any, sign: int) -> bool:
-    if limit is None:
-        return False
-    return (known := known_value(limit)) is None or bool((sign * known < INFINITE_BOUND).any())
 
 
 def _is_default(method: Method) -> bool:

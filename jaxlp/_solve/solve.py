@@ -14,20 +14,19 @@ from jaxlp._core.methods import Method, predictor_corrector
 from jaxlp._core.record import Record
 from jaxlp._derivatives.rule import (
     DIFFERENTIABLE,
-    Setting,
     differentiable_solve,
     with_tangent_of,
     without_tangent,
 )
 from jaxlp._inputs import is_known_zero, is_traced, with_own_constants
-from jaxlp._lanes.axes import Axes
-from jaxlp._lanes.chunks import Schedule
 from jaxlp._problem import LP, leading_axes, require_lp
+from jaxlp._runtime.schedule import Schedule
 from jaxlp._solution import Solution
 from jaxlp._solve.log import print_log
-from jaxlp._solve.options import Job, Options, named_options, prepare
+from jaxlp._solve.options import Options, named_options, prepare
 from jaxlp._solve.throw import thrown
 from jaxlp._tiers import routing
+from jaxlp._tiers.job import Job
 from jaxlp._tiers.kernel import SolveKernel
 from jaxlp._tiers.signature import Operands, Result
 
@@ -47,6 +46,7 @@ def solve(
     memory_limit: float | None = None,
     vertex: bool = False,
     careful: bool = True,
+    inline: bool = False,
     **unknown: Any,
 ) -> Solution:
     """Solves one LP. It composes with `jit`, `vmap`, `grad`, `jvp` and `scan`.
@@ -68,8 +68,10 @@ def solve(
         verbose: print a line for each iteration, with its tier and attempt, once the solve ends.
         memory_limit: bytes that one instance may need, 4 GiB by default.
         vertex: return a vertex even where optima tie, and its `basis`.
-        careful: False leaves the careful tier out, which compiles far sooner. An instance that
-            would have needed it ends UNPROVED.
+        careful: False leaves the careful tier out, so that inline code compiles far sooner. An
+            instance that would have needed it ends UNPROVED.
+        inline: True compiles the solver into the caller's jitted program. By default, on CPU, that
+            program calls the solver's own, which are cached. Outside `jit` it changes nothing.
 
     Raises:
         MemoryError: if the factorisation would not fit in `memory_limit`.
@@ -96,6 +98,7 @@ def solve(
         memory_limit=memory_limit,
         vertex=vertex,
         careful=careful,
+        inline=inline,
     )
     return solve_one(lp, options)[0]
 
@@ -133,21 +136,17 @@ def in_precision(run: Callable[[Job], Any], job: Job) -> Any:
     return jax.tree.map(np.asarray, result) if job.kernel.result_dtype == np.float64 else result
 
 
-def run_job(
-    job: Job, axes: tuple[Axes, ...] | None = None, schedule: Schedule | None = None
-) -> tuple[Solution, tuple[Record, ...]]:
-    """`axes` are those of each leaf, for a job that is a batch."""
-    operands, kernel, schedule = job.operands, job.kernel, schedule or Schedule()
-    axes = axes or ((),) * len(jax.tree.leaves(operands))
+def run_job(job: Job) -> tuple[Solution, tuple[Record, ...]]:
+    operands, kernel, axes, schedule = job.operands, job.kernel, job.axes, job.schedule
     if not job.exact_forward:
-        return differentiable_solve(Setting(kernel, axes, schedule, job.share_basis), operands)[:2]
+        return differentiable_solve(job)[:2]
 
     def run(
         kernel: SolveKernel, changed: Callable[[Operands], Operands], schedule: Schedule
     ) -> Result:
         numbered = changed(jax.tree.unflatten(jax.tree.structure(operands), range(len(axes))))
         own_axes = tuple(axes[k] for k in jax.tree.leaves(numbered))
-        return differentiable_solve(Setting(kernel, own_axes, schedule, False), changed(operands))
+        return differentiable_solve(Job(changed(operands), kernel, own_axes, schedule, False))
 
     def by_default_method(old: Operands) -> Operands:
         return old._replace(controls=old.controls._replace(method=predictor_corrector()))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -33,13 +34,13 @@ from jaxlp._core.verify import Precision
 from jaxlp._core.w_system import is_interior
 from jaxlp._factor.plan import Plan
 from jaxlp._lanes.ops import join, select, spread
-from jaxlp._lanes.route import StandIn, Tier, Tiling
 from jaxlp._lanes.target import Target, current
-from jaxlp._solution import Certificate, Solution, Status
-from jaxlp._solution import Tier as Decider
+from jaxlp._runtime.route import Kernel, Leg, StandIn, Tiling
+from jaxlp._solution import Certificate, Solution, Status, Tier
 from jaxlp._tiers import routing
 from jaxlp._tiers.basis.crossover import crossover
 from jaxlp._tiers.basis.shared import from_shared_basis
+from jaxlp._tiers.bounds import Facts, facts_of
 from jaxlp._tiers.careful import attempts
 from jaxlp._tiers.careful.tier import CarefulTier, Opening
 from jaxlp._tiers.quick.tier import find_centre, find_vertex
@@ -55,7 +56,7 @@ _PIVOTED_SECONDS = 5.0
 
 
 @dataclasses.dataclass(frozen=True)
-class SolveKernel:
+class SolveKernel(Kernel):
     """The static part of a solve: equal kernels share one compilation."""
 
     plan: Plan
@@ -120,35 +121,35 @@ class SolveKernel:
         records = () if record is None else (record,) * (1 + self.has_quick_tier)
         return Result(solution, records, linearisation)
 
-    def tiers(self, varies: Operands, target: Target, eager: bool) -> list[Tier]:
-        plan, tiers = self.plan, []
+    def legs(self, varies: Operands, target: Target, from_host: bool) -> list[Leg]:
+        plan, legs = self.plan, []
         shares_matrix = not any(jax.tree.leaves((varies.data.A_eq, varies.data.A_ub)))
-        quick = routing.quick_tiling(plan, target, eager, shares_matrix)
-        careful = routing.careful_tiling(plan, target, eager)
+        quick = routing.quick_tiling(plan, target, from_host, shares_matrix)
+        careful = routing.careful_tiling(plan, target, from_host)
         if varies.controls.shared is not None:
-            tiers.append(Tier(self, "basis", routing.basis_tiling(plan, target, eager)))
+            legs.append(Leg(self, "basis", routing.basis_tiling(plan, target, from_host)))
         if self.has_quick_tier:
-            tiers.append(Tier(self, "quick", quick))
+            legs.append(Leg(self, "quick", quick))
         else:  # every instance comes to the careful tier
             careful = quick._replace(seconds=careful.seconds)
         if self.has_careful_tier or not self.has_quick_tier:
-            tier = Tier(self, "careful", careful, resumes=self.has_quick_tier, is_rare=True)
+            leg = Leg(self, "careful", careful, resumes=self.has_quick_tier, is_rare=True)
             pivots_slowly = Pivoting.NONE < self.choices.pivoting < Pivoting.TRIVIAL
-            if eager and pivots_slowly and not target.is_accelerator:
+            if from_host and pivots_slowly and not target.is_accelerator:
                 # The pivoted attempts are too slow to run unoptimised, and seldom needed.
-                tiers.append(tier._replace(kernel=dataclasses.replace(self, defers=True)))
-                tier = tier._replace(tiling=Tiling(1, 1, _PIVOTED_SECONDS))
-            tiers.append(tier)
-        if eager and self._may_finish_by_simplex():
-            tiling = routing.crossover_tiling(plan, target, eager)
-            tiers.append(Tier(self, "simplex", tiling, resumes=True, is_rare=True))
+                legs.append(leg._replace(kernel=dataclasses.replace(self, defers=True)))
+                leg = leg._replace(tiling=Tiling(1, 1, _PIVOTED_SECONDS))
+            legs.append(leg)
+        if from_host and self._may_finish_by_simplex():
+            tiling = routing.crossover_tiling(plan, target, from_host)
+            legs.append(Leg(self, "simplex", tiling, resumes=True, is_rare=True))
         if self.vertex:
-            tiling = routing.crossover_tiling(plan, target, eager)
-            tiers.append(Tier(self, "crossover", tiling, resumes=True))
-        return tiers
+            tiling = routing.crossover_tiling(plan, target, from_host)
+            legs.append(Leg(self, "crossover", tiling, resumes=True))
+        return legs
 
     def _may_finish_by_simplex(self) -> bool:
-        """It stands in for the pivoted factor. Under `jit`, every batch would hold its tableau."""
+        """It stands in for the pivoted factor. Inline, every batch would hold its tableau."""
         is_exact_solve = self.has_quick_tier and self.has_careful_tier and not self.smoothed
         return is_exact_solve and self.choices.finishes_by_simplex
 
@@ -167,6 +168,18 @@ class SolveKernel:
         )
         return StandIn(general, small.operands, lambda found: small.restore(found, self.bounds))
 
+    def survey(self, operands: Operands) -> Facts:
+        """Under `vmap` an instance must not follow its neighbours, so only shared bounds decide."""
+        return facts_of(operands.data, lambda a: a, lambda a: a if a.size == a.shape[-1] else None)
+
+    def knowing(self, facts: Sequence[bool]) -> SolveKernel:
+        found, known = Facts(*facts), self.bounds
+        # A central point has a gap for each side, so it keeps the sides that it was traced with.
+        is_one_sided = not known.two_sided or (found.is_one_sided and not self.smoothed)
+        is_nonnegative = known.nonnegative or found.is_nonnegative
+        bounds = found._replace(is_one_sided=is_one_sided, is_nonnegative=is_nonnegative).bounds()
+        return dataclasses.replace(self, bounds=bounds)
+
     def handed(self, results: Result) -> Any:
         found = results.solution
         if self.vertex or self.record_length:  # a later tier passes some of these on
@@ -174,27 +187,27 @@ class SolveKernel:
         resumed = self.has_quick_tier and self.has_careful_tier
         return found.status, (found.x, found.u_eq, found.u_ub, found.gap, found.nit) * resumed
 
-    def pending(self, tier: str, results: Result) -> Any:
+    def pending(self, leg: str, results: Result) -> Any:
         status, basis = results.solution.status, results.solution.basis
-        if basis is not None and tier == "crossover":
+        if basis is not None and leg == "crossover":
             return (status == Status.OPTIMAL.value) & (basis[..., 0] == UNSOUGHT)
-        if tier == "simplex":  # with a lower limit, the run was cut short on purpose
+        if leg == "simplex":  # with a lower limit, the run was cut short on purpose
             is_long = results.solution.nit >= DEFAULT_MAX_ITERS
             is_spent = (status == Status.ITERATION_LIMIT.value) & is_long
             return (status == Status.NUMERICAL_ERROR.value) | is_spent
-        return status == UNTRIED if tier == "quick" else status < 0
+        return status == UNTRIED if leg == "quick" else status < 0
 
     def basis(self, operands: Operands, _: None) -> Result:
         task, shared = self.task(operands, 1, thorough=False), operands.controls.shared
         assert shared is not None
         outcome = from_shared_basis(task, shared, routing.most_exchanges(self.plan, current()))
-        return self._result(task, outcome, Decider.BASIS, (task.record,) * 2)
+        return self._result(task, outcome, Tier.BASIS, (task.record,) * 2)
 
     def quick(self, operands: Operands, _: None) -> Result:
         task = self.task(operands, 1, thorough=False)
         outcome = (find_centre if self.smoothed else find_vertex)(task)
         outcome = outcome if self.has_careful_tier else unproved_if_pending(task, outcome)
-        return self._result(task, outcome, Decider.QUICK, (outcome.record, task.record))
+        return self._result(task, outcome, Tier.QUICK, (outcome.record, task.record))
 
     def careful(self, operands: Operands, results: Result | None) -> Result:
         lanes = 1 if results is None else len(results.solution.status)
@@ -212,7 +225,7 @@ class SolveKernel:
             self._given(task, unaided) if results is None else self._resumed(task, results.solution)
         )
         outcome = CarefulTier(task, strategy, self.anywhere, unaided).solve(opening)
-        new = self._result(task, outcome, Decider.CAREFUL, (outcome.record,))
+        new = self._result(task, outcome, Tier.CAREFUL, (outcome.record,))
         return new if results is None else new._replace(records=results.records[:1] + new.records)
 
     def _to_vertex(

@@ -14,8 +14,8 @@ from jaxlp._core.task import Choices, Pivoting
 from jaxlp._factor.costs import LANEWISE_ORDER, Machine
 from jaxlp._factor.plan import Plan
 from jaxlp._lanes.ops import VECTOR_LANES
-from jaxlp._lanes.route import LANES_IN_A_PASS, Tiling
 from jaxlp._lanes.target import Target
+from jaxlp._runtime.route import LANES_IN_A_PASS, Tiling
 from jaxlp._tiers.basis import costs
 
 # From this many rows on, one pass of the exact step can leave a dense basis short of the verifier's
@@ -42,8 +42,8 @@ _NETWORK_ITERATION, _OTHER_ITERATION, _FIXED_ITERATIONS = 0.7, 1.5, 4
 
 # Tiles on CPU. A narrow one pays each operation's overhead for few instances. A wide one leaves the
 # cache, and waits longer for its slowest lane.
-# XLA unrolls a loop of a single pass into scalar code, so small problems get two. An eager tile is
-# no wider, since a small batch pays for all of it.
+# XLA unrolls a loop of a single pass into scalar code, so small problems get two. A tile that the
+# host runs is no wider, since a small batch pays for all of it.
 _FEWEST_LANES, _MOST_LANES = 2 * LANES_IN_A_PASS, 4 * LANES_IN_A_PASS
 # Tiles aim at this many bytes. A sparse factor has far more operations, whose overhead wants lanes.
 _DENSE_TILE, _SPARSE_TILE = 2 * 2**20, 4 * 2**20
@@ -59,8 +59,8 @@ _CAREFUL_LANES = 8
 # Tiles on an accelerator. These are round figures for an A100, and not from timings.
 # They take this share of its memory, and no more lanes than it takes to fill it.
 _MEMORY_SHARE, _MOST_ACCELERATOR_LANES, _RARE_ACCELERATOR_LANES = 0.25, 2**16, 512
-# An eager tile serves every batch size, so it is only as wide as it takes to hide the launches.
-_EAGER_ACCELERATOR_LANES, _EAGER_ACCELERATOR_BYTES = 4096, 2**30
+# A tile that the host runs is at most as wide as it takes to hide the launches.
+_HOSTED_ACCELERATOR_LANES, _HOSTED_ACCELERATOR_BYTES = 4096, 2**30
 # An accelerator applies every update that there is room for, in each exchange. So more room slows
 # every walk, and less sends long ones to the quick tier.
 _MOST_ACCELERATOR_EXCHANGES = 32
@@ -121,25 +121,27 @@ def seconds_alone(plan: Plan, quick: Tiling, iterations: float = 12) -> float:
     return share * quick.seconds * (iterations + _FIXED_ITERATIONS) / _usual_iterations(plan)
 
 
-def _on_accelerator(target: Target, eager: bool, size: int, most: int, seconds: float) -> Tiling:
+def _on_accelerator(
+    target: Target, from_host: bool, size: int, most: int, seconds: float
+) -> Tiling:
     """For lanes of `size` bytes."""
     room = int(_MEMORY_SHARE * target.memory)
-    if eager:
-        room, most = min(room, _EAGER_ACCELERATOR_BYTES), min(most, _EAGER_ACCELERATOR_LANES)
+    if from_host:
+        room, most = min(room, _HOSTED_ACCELERATOR_BYTES), min(most, _HOSTED_ACCELERATOR_LANES)
     lanes = max(min(room // max(size, 1), most), 1)
-    return Tiling(1, 2 ** (lanes.bit_length() - 1) if eager else lanes, seconds)
+    return Tiling(1, 2 ** (lanes.bit_length() - 1) if from_host else lanes, seconds)
 
 
 @functools.lru_cache(maxsize=256)
 def quick_tiling(
-    plan: Plan, target: Target, eager: bool, shares_matrix: bool, is_derivative: bool = False
+    plan: Plan, target: Target, from_host: bool, shares_matrix: bool, is_derivative: bool = False
 ) -> Tiling:
     if target.is_accelerator:
         size, seconds = (
             plan.bytes_needed(8, Machine.ACCELERATOR),
             quick_seconds(plan, Machine.SCALAR),
         )
-        return _on_accelerator(target, eager, size, _MOST_ACCELERATOR_LANES, seconds)
+        return _on_accelerator(target, from_host, size, _MOST_ACCELERATOR_LANES, seconds)
     size, order = plan.bytes_needed(8, Machine.VECTOR), len(plan.gram_ordering(Machine.VECTOR).tail)
     largest_order = _LARGEST_SHARED_ORDER if shares_matrix else LANEWISE_ORDER
     if size > _LARGEST_LANE or (plan.pattern is None and order > largest_order):
@@ -153,15 +155,15 @@ def quick_tiling(
         return Tiling(lanes, lanes, seconds)
     passes = (_DENSE_TILE if plan.pattern is None else _SPARSE_TILE) // size // LANES_IN_A_PASS
     lanes = min(max(passes * LANES_IN_A_PASS, _FEWEST_LANES), _MOST_LANES)
-    return Tiling(_FEWEST_LANES, _FEWEST_LANES if eager else lanes, seconds)
+    return Tiling(_FEWEST_LANES, _FEWEST_LANES if from_host else lanes, seconds)
 
 
-def careful_tiling(plan: Plan, target: Target, eager: bool) -> Tiling:
+def careful_tiling(plan: Plan, target: Target, from_host: bool) -> Tiling:
     seconds = _CAREFUL_COST * quick_seconds(plan, Machine.SCALAR)
     if target.is_accelerator:
         tableaux = 8 * 6 * plan.rows * plan.columns * (_pivoting(plan) > Pivoting.NONE)
         size = plan.bytes_needed(8, Machine.ACCELERATOR) + tableaux
-        return _on_accelerator(target, eager, size, _RARE_ACCELERATOR_LANES, seconds)
+        return _on_accelerator(target, from_host, size, _RARE_ACCELERATOR_LANES, seconds)
     is_small = (
         len(plan.gram_ordering(Machine.SCALAR).tail) <= LANEWISE_ORDER
         and plan.bytes_needed(8, Machine.VECTOR) <= _DENSE_TILE // _CAREFUL_LANES
@@ -171,25 +173,25 @@ def careful_tiling(plan: Plan, target: Target, eager: bool) -> Tiling:
 
 def most_exchanges(plan: Plan, target: Target) -> int:
     """Of the basis tier: about as many as take the time of the quick tier, on a hard instance."""
-    quick = quick_tiling(plan, Target(), eager=True, shares_matrix=True).seconds
+    quick = quick_tiling(plan, Target(), from_host=True, shares_matrix=True).seconds
     enough = (k for k in _EXCHANGE_LIMITS if costs.walk_seconds(plan, k) > 2 * quick)
     most = _MOST_ACCELERATOR_EXCHANGES if target.is_accelerator else _EXCHANGE_LIMITS[-1]
     return min(next(enough, most), most)
 
 
-def basis_tiling(plan: Plan, target: Target, eager: bool) -> Tiling:
+def basis_tiling(plan: Plan, target: Target, from_host: bool) -> Tiling:
     seconds = costs.walk_seconds(plan, 2)
     if not target.is_accelerator:
         return Tiling(LANES_IN_A_PASS, LANES_IN_A_PASS, seconds)
     size = 8 * 4 * _MOST_ACCELERATOR_EXCHANGES * (plan.rows + plan.columns)
-    most = quick_tiling(plan, target, eager, shares_matrix=True).most
-    return _on_accelerator(target, eager, size, most, seconds)
+    most = quick_tiling(plan, target, from_host, shares_matrix=True).most
+    return _on_accelerator(target, from_host, size, most, seconds)
 
 
-def crossover_tiling(plan: Plan, target: Target, eager: bool) -> Tiling:
+def crossover_tiling(plan: Plan, target: Target, from_host: bool) -> Tiling:
     seconds = costs.crossover_seconds(plan)
     if not target.is_accelerator:
         return Tiling(1, 1, seconds)
     return _on_accelerator(
-        target, eager, costs.tableau_bytes(plan), _RARE_ACCELERATOR_LANES, seconds
+        target, from_host, costs.tableau_bytes(plan), _RARE_ACCELERATOR_LANES, seconds
     )

@@ -1,4 +1,4 @@
-"""A sample of an eager batch: a few instances solved on their own, and the typical one."""
+"""A sample of a batch: a few instances solved on their own, and the typical one."""
 
 from __future__ import annotations
 
@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlp._core.task import UNTRIED
-from jaxlp._lanes import programs
-from jaxlp._lanes.eager import EagerBatch
-from jaxlp._lanes.program import Program
+from jaxlp._runtime import programs
+from jaxlp._runtime.batch import HostBatch
+from jaxlp._runtime.program import Program
 from jaxlp._solution import Status
 from jaxlp._tiers.signature import Result
 
@@ -53,14 +53,14 @@ def typical_of(indices: np.ndarray, sample: Result, rows: int) -> Typical:
     return Typical(int(indices[best]), float(distances[best]), bool(is_full[best]))
 
 
-def affords(batch: EagerBatch, seconds: float) -> bool:
-    return seconds <= _WASTED * batch.total * batch.first.tile.tiling.seconds
+def affords(batch: HostBatch, seconds: float) -> bool:
+    return seconds <= _WASTED * batch.total * batch.first.tile.leg.tiling.seconds
 
 
 class Sampler:
     """Its solutions go into the batch's results, where every other instance is UNTRIED."""
 
-    def __init__(self, batch: EagerBatch) -> None:
+    def __init__(self, batch: HostBatch) -> None:
         self.batch, self.quick = batch, batch.first
         self.status = batch.call.results(batch.results).solution.status
         self.status[:] = UNTRIED

@@ -1,4 +1,4 @@
-"""An eager batch that shares a basis, if that pays.
+"""A batch that shares a basis, if that pays.
 
 The rule. A sample gives the cost of an instance alone, the careful tier's part included. The basis
 of a typical one is tried if the sample's bases are near enough to promise a saving, or if a failed
@@ -18,18 +18,17 @@ import jax
 import numpy as np
 
 from jaxlp._core.task import UNTRIED, SharedBasis
-from jaxlp._lanes import programs
-from jaxlp._lanes.axes import Axes, instances
-from jaxlp._lanes.chunks import Runner, Schedule
-from jaxlp._lanes.eager import EagerBatch
-from jaxlp._lanes.placement import Placement
-from jaxlp._lanes.program import running
-from jaxlp._lanes.route import Call
+from jaxlp._factor.plan import Plan
 from jaxlp._problem import Data, matrix_varies
+from jaxlp._runtime import programs
+from jaxlp._runtime.axes import Axes, instances
+from jaxlp._runtime.batch import HostBatch
+from jaxlp._runtime.chunks import Runner
+from jaxlp._runtime.route import Call
 from jaxlp._solution import Status
 from jaxlp._tiers import routing
 from jaxlp._tiers.basis import costs
-from jaxlp._tiers.basis.preparation import blank_basis, shared_basis
+from jaxlp._tiers.basis.preparation import blank_basis, changed_lines, shared_basis
 from jaxlp._tiers.kernel import SolveKernel
 from jaxlp._tiers.sample import Sampler, Typical, affords, spaced, typical_of
 from jaxlp._tiers.signature import Operands, Result
@@ -59,10 +58,12 @@ class _Pilot(NamedTuple):
 
 
 class _Sharing:
-    def __init__(self, kernel: SolveKernel, operands: Operands, batch: EagerBatch) -> None:
-        self.kernel, self.operands, self.batch = kernel, operands, batch
+    def __init__(self, batch: HostBatch) -> None:
+        assert isinstance(batch.call.kernel, SolveKernel)
+        self.kernel, self.batch = batch.call.kernel, batch
+        self.operands: Operands = batch.call.tree.unflatten(batch.arrays)
         # For one instance. A sample corrects it.
-        self.alone_seconds = routing.seconds_alone(kernel.plan, batch.first.tile.tiling)
+        self.alone_seconds = routing.seconds_alone(self.kernel.plan, batch.first.tile.leg.tiling)
 
     @functools.cached_property
     def sampler(self) -> Sampler:
@@ -77,7 +78,7 @@ class _Sharing:
         bases: Any = np.empty((self.batch.total, plan.columns + plan.rows), np.int8)
         return results._replace(solution=dataclasses.replace(results.solution, basis=bases))
 
-    def with_bases(self, shared: SharedBasis | None) -> EagerBatch:
+    def with_bases(self, shared: SharedBasis | None) -> HostBatch:
         """The same batch, whose last tier is the crossover and whose first walks from `shared`."""
         operands, batch = self.operands, self.batch
         leaves, tree = jax.tree.flatten(
@@ -86,7 +87,7 @@ class _Sharing:
         axes = (*batch.call.axes, *[()] * len(jax.tree.leaves(shared)))
         call = Call(dataclasses.replace(self.kernel, vertex=True), tree, axes)
         results = jax.tree.leaves(self.results_with_bases)
-        return EagerBatch(leaves, call, batch.schedule, batch.placement, results)
+        return batch.other(leaves, call, results)
 
     def data_of(self, index: int) -> Data:
         """The batch's, with one instance's matrix."""
@@ -124,9 +125,9 @@ class _Sharing:
         """What the sample shows an instance to cost alone."""
         found, route = self.results_of(self.sampler.tried()).solution, self.batch.route
         quick = routing.seconds_alone(
-            self.kernel.plan, route.tiers[0].tiling, float(found.nit.mean())
+            self.kernel.plan, route[0].leg.tiling, float(found.nit.mean())
         )
-        careful = next((tier.tiling.seconds for tier in route.tiers if tier.name == "careful"), 0)
+        careful = next((leg.tiling.seconds for _, leg, _ in route if leg.name == "careful"), 0)
         return float(quick + careful * (found.status < 0).mean())
 
     def seconds_saved(self, exchanges: float, preparation: float, count: int) -> float:
@@ -186,7 +187,7 @@ class _Sharing:
             preparation = 2 * preparation + costs.crossover_seconds(plan)
         if saved := self.seconds_saved(typical.exchanges, preparation, count):
             return saved
-        most = routing.most_exchanges(plan, self.batch.route.target)
+        most = routing.most_exchanges(plan, self.batch.target)
         (few, _), (tile, _) = _TRIALS
         trial = preparation + few * self.walk_seconds(most) + tile * self.walk_seconds(0)
         alone = self.batch.total * self.alone_seconds
@@ -267,23 +268,38 @@ class _Sharing:
                 programs.precompile(runner.wide)
 
 
-@running()
-def solve_sharing(
-    kernel: SolveKernel,
-    operands: Operands,
-    axes: tuple[Axes, ...],
-    schedule: Schedule,
-    placement: Placement,
-    always: bool,
-) -> Result:
-    """The operands are concrete, and A is shared, or varies in only a few lines."""
-    leaves, tree = jax.tree.flatten(operands)
-    batch = EagerBatch(leaves, Call(kernel, tree, axes), schedule, placement)
-    sharing = _Sharing(kernel, jax.tree.unflatten(tree, batch.arrays), batch)
-    if schedule.only_compiles:
-        sharing.precompile(always)
-        return batch.call.results(batch.precompiled())
-    if not (batch.total and (always or sharing.may_pay())):
-        return batch.call.results(batch.solved())
-    sharing.run(always)
-    return batch.call.results(batch.finished())
+def obstacle_in_matrix(data: Data, plan: Plan) -> str | None:
+    """For a matrix that is concrete."""
+    if not matrix_varies(data):
+        return None
+    pairs = zip(changed_lines(data), (plan.rows, plan.columns), strict=True)
+    if any(
+        n <= min(costs.MOST_CHANGED_LINES, costs.MOST_CHANGED_SHARE * size) for n, size in pairs
+    ):
+        return None
+    return "each instance has a matrix of its own, which differs in many rows and columns"
+
+
+class SharedOpening(NamedTuple):
+    """The `Opening` of a batch of solves."""
+
+    is_demanded: bool
+
+    def decline(self, reason: str) -> None:
+        if self.is_demanded:
+            warn(f"share_basis=True has no effect, since {reason}")
+
+    def _is_possible(self, sharing: _Sharing) -> bool:
+        if obstacle := obstacle_in_matrix(sharing.operands.data, sharing.kernel.plan):
+            self.decline(obstacle)
+        return obstacle is None
+
+    def run(self, batch: HostBatch) -> bool:
+        sharing = _Sharing(batch)
+        if is_tried := (self.is_demanded or sharing.may_pay()) and self._is_possible(sharing):
+            sharing.run(self.is_demanded)
+        return is_tried
+
+    def precompile(self, batch: HostBatch) -> None:
+        if self._is_possible(sharing := _Sharing(batch)):
+            sharing.precompile(self.is_demanded)

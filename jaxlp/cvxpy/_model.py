@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from jaxlp._lanes.linear import replaced
+from jaxlp._primitives.linear import replaced
 from jaxlp.cvxpy._attributes import breaches
 from jaxlp.cvxpy._program import Library, Program, batch_of, flattened
 from jaxlp.cvxpy._result import LayerResult

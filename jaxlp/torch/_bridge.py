@@ -16,11 +16,11 @@ import torch
 from torch.autograd import forward_ad
 
 from jaxlp._inputs import is_traced
-from jaxlp._lanes.linear import replaced
-from jaxlp._lanes.placement import staying_on_host
-from jaxlp._lanes.process import refuse_forked_process
 from jaxlp._lanes.target import local_device
 from jaxlp._ownership import sealed
+from jaxlp._primitives.linear import replaced
+from jaxlp._runtime.placement import staying_on_host
+from jaxlp._runtime.process import refuse_forked_process
 
 
 @dataclasses.dataclass

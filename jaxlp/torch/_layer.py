@@ -13,9 +13,9 @@ import scipy.sparse
 import torch
 
 from jaxlp._inputs import declared_float
-from jaxlp._lanes.process import refuse_forked_process
 from jaxlp._learning import layers
 from jaxlp._problem import LP, lp_that_may_fail
+from jaxlp._runtime.process import refuse_forked_process
 from jaxlp.torch._library import library_for, normal_noise, on_host
 from jaxlp.torch._solve import (
     check_options,

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from jaxlp._lanes.linear import replaced
-from jaxlp._lanes.process import refuse_forked_process
 from jaxlp._learning.decisions import Decision, Library, Noise
+from jaxlp._primitives.linear import replaced
 from jaxlp._problem import LP, require_lp, with_costs
+from jaxlp._runtime.process import refuse_forked_process
 from jaxlp._sparse import Sparse
 from jaxlp.torch._bridge import Operation, apply, is_recorded, on_cpu
 from jaxlp.torch._solve import own_copy, result_type, solve, solve_any, sparse_product

@@ -18,8 +18,8 @@ from jaxlp._batch.batch import solve_batch
 from jaxlp._batch.precompile import precompile as precompile_for_jax
 from jaxlp._batch.pullback import PLAIN_OPTIONS, solve_with_pullback
 from jaxlp._derivatives.rule import DIFFERENTIABLE
-from jaxlp._lanes.linear import replaced
 from jaxlp._ownership import is_spared, owned
+from jaxlp._primitives.linear import replaced
 from jaxlp._problem import LP, lp_that_may_fail
 from jaxlp._solution import Certificate, Solution
 from jaxlp._solve.options import named_options

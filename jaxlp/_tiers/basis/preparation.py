@@ -15,9 +15,9 @@ from jaxlp._core.scaling import balanced, exact_units
 from jaxlp._core.task import SharedBasis
 from jaxlp._factor.plan import Plan
 from jaxlp._inputs import is_traced, on_host
-from jaxlp._lanes.chunks import aligned_empty
-from jaxlp._lanes.cores import in_threads
 from jaxlp._problem import Data
+from jaxlp._runtime.chunks import aligned_empty
+from jaxlp._runtime.cores import in_threads, single_threaded_blas
 from jaxlp._sparse import Sparse
 
 # With fewer sweeps the ratio tests compare wild units; more change no pivot.
@@ -122,7 +122,8 @@ def shared_basis(
             panel += factor.solve((columns - B @ panel).astype(float))
         by_rows[:, start : start + _PANEL], by_columns[start : start + _PANEL] = panel, panel.T
 
-    in_threads(solve_panel, -(-n // _PANEL), cores)
+    with single_threaded_blas():
+        in_threads(solve_panel, -(-n // _PANEL), cores)
     lengths = np.concatenate([np.einsum("ij,ij->i", T, T) for T in (by_rows, by_columns)])
     if not lengths.max() < _LARGEST**2:
         return None

@@ -1,4 +1,4 @@
-"""A kernel, and the route by which a batch goes through its tiers.
+"""A kernel, and the route by which a batch goes through it: one leg after another.
 
 A kernel sees every array with the instances on a last axis, the lanes, so that its elementwise
 work vectorises across instances and it can skip a branch that no lane needs. An array that the
@@ -7,9 +7,10 @@ batch shares has one lane.
 
 from __future__ import annotations
 
+import abc
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from jaxlp._lanes.axes import Axes
+from jaxlp._lanes.regions import in_regions
 from jaxlp._lanes.target import Target, made_for
+from jaxlp._runtime.axes import Axes
 
 # One pass of a vectorised loop takes this many lanes, and what is left over runs far slower.
 LANES_IN_A_PASS = 32
@@ -28,7 +30,7 @@ _MOST_TRACES, _MOST_ROUTES = 32, 256
 
 
 class Tiling(NamedTuple):
-    """How a tier likes its tiles."""
+    """How a leg likes its tiles."""
 
     fewest: int
     most: int
@@ -54,7 +56,7 @@ class StandIn(NamedTuple):
     restore: Callable[[Any], Any]
 
 
-class Tier(NamedTuple):
+class Leg(NamedTuple):
     """The method `name` of a kernel: (operands, earlier results or None) ↦ results."""
 
     kernel: Kernel
@@ -64,34 +66,51 @@ class Tier(NamedTuple):
     is_rare: bool = False  # it is large, and few instances need it
 
 
-class Kernel(Protocol):
+class Kernel(abc.ABC):
     """A hashable computation on lanes. Its operands and results are pytrees of its own choice."""
 
-    def __hash__(self) -> int: ...
+    dtype: np.dtype  # the precision that it computes in
 
-    @property
-    def dtype(self) -> np.dtype:
-        """The precision that it computes in."""
-
+    @abc.abstractmethod
     def result_shapes(self) -> Any:
         """A pytree of `ShapeDtypeStruct`, for one instance."""
 
-    def tiers(self, varies: Any, target: Target, eager: bool) -> list[Tier]:
+    @abc.abstractmethod
+    def legs(self, varies: Any, target: Target, from_host: bool) -> list[Leg]:
         """The first takes every instance. `varies` says of each operand whether it does."""
 
-    def pending(self, tier: str, results: Any) -> Any:
-        """The instances that a later tier must take up."""
+    def pending(self, leg: str, results: Any) -> Any:
+        """The instances that a later leg must take up."""
+        raise NotImplementedError
 
     def handed(self, results: Any) -> Any:
-        """Those of the results that `pending` and the later tiers read."""
+        """Those of the results that `pending` and the later legs read."""
+        return None
+
+    def summed(self) -> Sequence[int]:
+        """The places of the results that the runtime adds up, over the batch and over the legs."""
+        return ()
 
     def stand_in(self, operands: Any) -> StandIn | None:
         """For one instance, on the host."""
+        return None
+
+    def survey(self, operands: Any) -> Sequence[Any]:
+        """Facts that the kernel may not know, since the operands were traced, as booleans.
+
+        Each operand has every batch axis, with length 1 where it is shared.
+        """
+        return ()
+
+    def knowing(self, facts: Sequence[bool]) -> Kernel:
+        """With the same shapes of results."""
+        return self
 
 
 @functools.lru_cache(maxsize=_MOST_ROUTES)
-def _flat_shapes(kernel: Kernel) -> tuple[list[jax.ShapeDtypeStruct], PyTreeDef]:
-    return jax.tree.flatten(kernel.result_shapes())
+def _flat_results(kernel: Kernel) -> tuple[list[jax.ShapeDtypeStruct], PyTreeDef, list[bool]]:
+    shapes, tree = jax.tree.flatten(kernel.result_shapes())
+    return shapes, tree, [k in kernel.summed() for k in range(len(shapes))]
 
 
 class Call(NamedTuple):
@@ -103,45 +122,37 @@ class Call(NamedTuple):
 
     @property
     def shapes(self) -> list[jax.ShapeDtypeStruct]:
-        return _flat_shapes(self.kernel)[0]
+        return _flat_results(self.kernel)[0]
+
+    @property
+    def summed(self) -> list[bool]:
+        return _flat_results(self.kernel)[2]
+
+    def shapes_over(self, *batch: int) -> list[jax.ShapeDtypeStruct]:
+        return [
+            s if summed else jax.ShapeDtypeStruct((*batch, *s.shape), s.dtype)
+            for s, summed in zip(self.shapes, self.summed, strict=True)
+        ]
 
     def results(self, leaves: Sequence[Any]) -> Any:
-        return _flat_shapes(self.kernel)[1].unflatten(leaves)
+        return _flat_results(self.kernel)[1].unflatten(leaves)
 
-    def pending(self, tier: Tier, leaves: Sequence[Any]) -> Any:
-        return self.kernel.pending(tier.name, self.results(leaves))
-
-
-class Route(NamedTuple):
-    """All that is decided of a call before it runs. What lies below only reads it."""
-
-    call: Call
-    target: Target
-    tiers: tuple[Tier, ...]
-
-    def on_tile(self, tier: Tier) -> OnTile:
-        flat = tuple((0,) * bool(own) for own in self.call.axes)
-        return OnTile(Call(tier.kernel, self.call.tree, flat), tier.name, self.target)
-
-
-@functools.lru_cache(maxsize=_MOST_ROUTES)
-def route_of(call: Call, target: Target, eager: bool) -> Route:
-    varies = call.tree.unflatten(map(bool, call.axes))
-    return Route(call, target, tuple(call.kernel.tiers(varies, target, eager)))
+    def pending(self, leg: Leg, leaves: Sequence[Any]) -> Any:
+        return self.kernel.pending(leg.name, self.results(leaves))
 
 
 class OnTile(NamedTuple):
-    """A tier as a function of a tile's operands and, if it resumes, of the earlier results.
+    """A leg as a function of a tile's operands and, if it resumes, of the earlier results.
 
     It takes and gives arrays with the instances first. A shared operand has no such axis.
     """
 
     call: Call
-    name: str
+    leg: Leg
     target: Target
 
-    def __call__(self, *tiles: Array) -> list[Array]:
-        return _traced_once(self)(*tiles)
+    def function(self, gathers_regions: bool) -> Callable[..., list[Array]]:
+        return in_regions(_traced_once(self)) if gathers_regions else _traced_once(self)
 
     def on_lanes(self, *tiles: Array) -> list[Array]:
         call, count = self.call, len(self.call.axes)
@@ -149,20 +160,30 @@ class OnTile(NamedTuple):
         arrays = [jnp.moveaxis(tile, 0, -1) if own else tile[..., None] for tile, own in pairs]
         lanes = max(array.shape[-1] for array in arrays)
         earlier = call.results(arrays[count:]) if arrays[count:] else None
+        method = getattr(call.kernel, self.leg.name)
         with made_for(self.target):
-            results = getattr(call.kernel, self.name)(call.tree.unflatten(arrays[:count]), earlier)
+            results = method(call.tree.unflatten(arrays[:count]), earlier)
         return [
             jnp.moveaxis(jnp.broadcast_to(result.astype(s.dtype), (*s.shape, lanes)), -1, 0)
             for result, s in zip(jax.tree.leaves(results), call.shapes, strict=True)
         ]
 
 
+@functools.lru_cache(maxsize=_MOST_ROUTES)
+def route_of(call: Call, target: Target, from_host: bool) -> tuple[OnTile, ...]:
+    """All that is decided of a call before it runs. What lies below only reads it."""
+    varies = call.tree.unflatten(map(bool, call.axes))
+    flat = tuple((0,) * bool(own) for own in call.axes)
+    legs = call.kernel.legs(varies, target, from_host)
+    return tuple(OnTile(Call(leg.kernel, call.tree, flat), leg, target) for leg in legs)
+
+
 @functools.lru_cache(maxsize=_MOST_TRACES)
-def _traced_once(tier: OnTile) -> Callable[..., list[Array]]:
-    """As a jitted function, a tier is traced once for all the programs that use it."""
+def _traced_once(tile: OnTile) -> Callable[..., list[Array]]:
+    """As a jitted function, a leg is traced once for all the programs that use it."""
 
     def function(*tiles: Array) -> list[Array]:
-        return tier.on_lanes(*tiles)
+        return tile.on_lanes(*tiles)
 
-    function.__name__ = tier.name  # for profiles
+    function.__name__ = tile.leg.name  # for profiles
     return jax.jit(function)

@@ -1,22 +1,24 @@
-"""Runs a function of a tile outside `jit`: in chunks, from the host, on any one device."""
+"""Runs one leg from the host: in chunks of tiles, on every core or on one accelerator."""
 
 from __future__ import annotations
 
-import dataclasses
+import contextlib
 import functools
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.stages import Compiled
 
-from jaxlp._lanes import programs
-from jaxlp._lanes.axes import Axes, batch_shape, instances
-from jaxlp._lanes.cores import in_threads, single_threaded_blas, usable_cores
-from jaxlp._lanes.program import Operand, Program, TileFunction, running
-from jaxlp._lanes.route import LANES_IN_A_PASS
+from jaxlp._runtime import programs
+from jaxlp._runtime.axes import Axes, batch_shape, instances
+from jaxlp._runtime.cores import in_threads, single_threaded_blas, usable_cores
+from jaxlp._runtime.program import Operand, Program, running
+from jaxlp._runtime.route import LANES_IN_A_PASS, Call, OnTile
+from jaxlp._runtime.schedule import Schedule
 
 # A chunk's work is far above the cost of a call, and short enough to interrupt. Its arrays stay in
 # the cache, and a small batch does not pay much for their unused part.
@@ -35,19 +37,6 @@ _FEW_INSTANCES, _LONG_TILE_SECONDS = 6, 2e-3
 _CALL_SECONDS = 2e-4  # of a chunk, beyond its work
 
 
-@dataclasses.dataclass(frozen=True)
-class Schedule:
-    """The user's say in how a batch is run."""
-
-    cores: int | None = None
-    chunk_size: int | None = None
-    advance: Callable[[int], Any] | None = None  # is told how many more instances are done
-    only_compiles: bool = False  # every program is compiled, nothing is run, and all results are 0
-
-    def silent(self) -> Schedule:
-        return self if self.advance is None else dataclasses.replace(self, advance=None)
-
-
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     size = math.prod(shape) * dtype.itemsize
     if size < _LEAST_ALIGNED_BYTES:
@@ -57,22 +46,29 @@ def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return room[start : start + size].view(dtype).reshape(shape)
 
 
+def empty_results(call: Call, total: int) -> list[np.ndarray]:
+    return [
+        np.zeros(s.shape, s.dtype) if summed else aligned_empty((total, *s.shape), s.dtype)
+        for s, summed in zip(call.shapes, call.summed, strict=True)
+    ]
+
+
 @functools.lru_cache(maxsize=256)
 def _program(
-    tile: TileFunction,
+    tile: OnTile,
     operands: tuple[Operand, ...],
     device: jax.Device,
     chunk_size: int | None,
     narrowed: int | None,
 ) -> Program:
     varying = [operand for operand in operands if operand.varies]
-    lanes = min(narrowed or tile.tiling.most, chunk_size or 2**31) if varying else 1
+    lanes = min(narrowed or tile.leg.tiling.most, chunk_size or 2**31) if varying else 1
     if tile.target.is_accelerator or not varying or narrowed == LANES_IN_A_PASS:
         return Program(tile, operands, lanes, lanes, device)
-    arrays: list[Any] = [*varying, *tile.shapes]
+    arrays: list[Any] = [*varying, *tile.call.shapes]
     size = sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays)
     room = min(
-        _CHUNK_SECONDS / tile.tiling.seconds,
+        _CHUNK_SECONDS / tile.leg.tiling.seconds,
         np.clip(_CHUNK_TILES * lanes * size, *_CHUNK_BYTES) / size,
         chunk_size or math.inf,
         _FEW_INSTANCES if narrowed else math.inf,
@@ -81,11 +77,11 @@ def _program(
 
 
 class Runner:
-    """A function of a tile, on the host's arrays of one batch."""
+    """A leg, on the host's arrays of one batch."""
 
     def __init__(
         self,
-        tile: TileFunction,
+        tile: OnTile,
         arrays: Sequence[np.ndarray],
         axes: Sequence[Axes],
         schedule: Schedule,
@@ -99,8 +95,16 @@ class Runner:
             for a, own in zip(arrays, axes, strict=True)
         )
         self._sized = functools.partial(_program, tile, operands, device, schedule.chunk_size)
-        self.wide = self._sized(None)
+        self.wide = self._fitting() if tile.target.is_accelerator else self._sized(None)
         self._executables: dict[int, Compiled] = {}  # one batch keeps to one, for each width
+
+    def _fitting(self) -> Program:
+        """An accelerator's tile is the power of two that holds the batch, or a precompiled one."""
+        most, least = self.tile.leg.tiling.most, max(math.prod(self.batch) - 1, 0).bit_length()
+        widths = [2**k for k in range(least, most.bit_length())] or [most]
+        wider = [self._sized(lanes) for lanes in widths]
+        is_precompiling = self.schedule.only_compiles
+        return next((p for p in wider if is_precompiling or programs.is_precompiled(p)), wider[0])
 
     @functools.cached_property
     def narrow(self) -> Program | None:
@@ -132,23 +136,20 @@ class Runner:
         )
 
     def precompile(self) -> None:
-        for program in filter(None, (self.wide, self.narrow)):
+        widest = self._sized(self.tile.leg.tiling.most) if self.tile.target.is_accelerator else None
+        for program in filter(None, (self.wide, self.narrow, widest)):
             programs.precompile(program)
 
     def take_up(self, program: Program, count: int) -> Compiled:
         """The first call chooses how well it is optimised, by the `count` that is in hand."""
         if program.lanes not in self._executables:
-            self._executables[program.lanes] = programs.executable(program, count)
+            self._executables[program.lanes] = programs.executable(
+                program, count, self.schedule.repeats
+            )
         return self._executables[program.lanes]
 
-    def alone(self) -> list[jax.Array]:
-        """One instance, with no batch axes."""
-        run = self.take_up(self.wide, 1)
-        programs.note_work(self.wide, 1)
-        return run(np.int32(1), *self.arrays)
-
     def _cuts(self, program: Program, total: int, seconds: float) -> list[int]:
-        lanes, cores = program.lanes, _CORES_FOR_SUM if any(self.tile.summed) else self.cores
+        lanes, cores = program.lanes, _CORES_FOR_SUM if any(self.tile.call.summed) else self.cores
         tiles = -(-total // lanes)
         work = max(program.seconds(total), total * seconds)
         shares = min(work / _LEAST_CHUNK_SECONDS, _CHUNKS_FOR_CORE * cores)
@@ -168,19 +169,22 @@ class Runner:
         """The results over the flattened batch, or over its `chosen` instances.
 
         Args:
-            into: has room for the whole batch, and takes the results in their own places.
+            into: has room for the whole batch, and takes the results in their own places. Sums
+                are added to what it holds.
             program: by default, the better one for this many instances.
             counted: only so many of the first go to the progress bar and the program's account.
             filler: the instance that fills up the last tile; by default, the first of its chunk.
             seconds: what an instance is known to take, where that is more than the usual.
         """
-        tile, batch = self.tile, self.batch
+        call, batch = self.tile.call, self.batch
         total = math.prod(batch) if chosen is None else len(chosen)
         program, counted = program or self.program_for(total), total if counted is None else counted
         lanes, capacity, cuts = program.lanes, program.capacity, self._cuts(program, total, seconds)
-        execute = self.take_up(program, total)
+        executable = self.take_up(program, total)
         placed = [
-            a if own or a.nbytes < _LEAST_PUT_BYTES else jax.device_put(a, program.device)
+            a
+            if own or a.nbytes < _LEAST_PUT_BYTES or program.parcels
+            else jax.device_put(a, program.device)
             for a, own in zip(self.arrays, self.axes, strict=True)
         ]
 
@@ -198,46 +202,36 @@ class Runner:
             padded[: len(part)], padded[len(part) : lanes * -(-len(part) // lanes)] = part, spare
             return padded
 
-        def parts_of(start: int, stop: int) -> list[np.ndarray]:
-            operands = [
-                part_of(array, own, start, stop) if own else array
-                for array, own in zip(placed, self.axes, strict=True)
-            ]
-            parts = map(np.asarray, execute(np.int32(stop - start), *operands))
-            pairs = zip(parts, tile.summed, strict=True)
-            found = [part if summed else part[: stop - start] for part, summed in pairs]
-            if self.schedule.advance is not None:
-                self.schedule.advance(min(stop, counted) - min(start, counted))
-            return found
-
-        programs.note_work(program, counted)
-        if into is None and len(cuts) == 2:
-            with single_threaded_blas():
-                return [part.copy() for part in parts_of(0, total)]
-        results = into or [
-            aligned_empty((len(cuts) - 1 if summed else total, *s.shape), s.dtype)
-            for s, summed in zip(tile.shapes, tile.summed, strict=True)
-        ]
+        results, summed = into or empty_results(call, total), call.summed
+        sums: list[list[np.ndarray]] = [[]] * (len(cuts) - 1)
 
         @running()
         def work(chunk: int) -> None:
             start, stop = cuts[chunk : chunk + 2]
+            operands = [
+                part_of(array, own, start, stop) if own else array
+                for array, own in zip(placed, self.axes, strict=True)
+            ]
+            parts = program.run(executable, stop - start, operands)
             place = slice(start, stop) if into is None or chosen is None else chosen[start:stop]
-            for result, part, summed in zip(
-                results, parts_of(start, stop), tile.summed, strict=True
-            ):
-                result[chunk if summed else place] = part
+            for result, part, is_sum in zip(results, parts, summed, strict=True):
+                if not is_sum:
+                    result[place] = part[: stop - start]
+            sums[chunk] = list(itertools.compress(parts, summed))
+            if self.schedule.advance is not None:
+                self.schedule.advance(min(stop, counted) - min(start, counted))
 
-        in_threads(work, len(cuts) - 1, self.cores)
-        pairs = zip(results, tile.summed, strict=True)
-        return [result.sum(axis=0) if summed else result for result, summed in pairs]
+        programs.note_work(program, counted)
+        # One instance may use all of LAPACK's threads, and one small tile never would.
+        is_limited = program.is_batch and not program.parcels
+        with single_threaded_blas() if is_limited else contextlib.nullcontext():
+            in_threads(work, len(cuts) - 1, self.cores)
+        for result, *parts in zip(itertools.compress(results, summed), *sums, strict=True):
+            result += sum(parts)  # in the chunks' order, whichever core was the first
+        return results
 
     def count_as_done(self, program: Program, count: int) -> None:
         """For a run that was not counted at the time."""
         programs.note_work(program, count)
         if self.schedule.advance is not None:
             self.schedule.advance(count)
-
-    @property
-    def is_streamed(self) -> bool:
-        return self.tile.target.is_accelerator and math.prod(self.batch) > self.wide.capacity

@@ -40,6 +40,10 @@ def with_new_axis(
     )
 
 
+def with_every_axis(array: Any, own: Axes, depth: int) -> Any:
+    return jnp.expand_dims(array, [axis for axis in range(depth) if axis not in own])
+
+
 def over_batch(function: Callable[..., Any], axes: Sequence[Axes]) -> Callable[..., Any]:
     """Maps a function of one instance over the whole batch."""
     for axis in sorted({axis for own in axes for axis in own}, reverse=True):

@@ -23,8 +23,9 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
-from jaxlp._lanes.fingerprint import UnnameableError, fingerprint
-from jaxlp._lanes.program import Effort, Program, arguments_of, compiled, running
+from jaxlp._runtime.description import UnnameableError
+from jaxlp._runtime.fingerprint import fingerprint
+from jaxlp._runtime.program import Effort, Program, compiled, running
 from jaxlp._warnings import warn
 
 MOST_BYTES = 2 * 2**30
@@ -134,8 +135,8 @@ def load(folder: Path, program: Program, effort: Effort) -> Compiled | None:
             os.utime(entry)  # which marks it as recently used
         if b"lapack" in payload:
             _prepare_lapack()
-        arguments = jax.tree.structure((tuple(arguments_of(program)), {}))
-        results = jax.tree.structure(list(program.tile.shapes))
+        taken, given = program.signature()
+        arguments, results = jax.tree.structure((tuple(taken), {})), jax.tree.structure(given)
         with running():
             return serialize_executable.deserialize_and_load(
                 payload,

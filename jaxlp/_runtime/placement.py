@@ -1,17 +1,17 @@
-"""The device that runs an eager call, and where its results go."""
+"""The device that a call's operands are on, the one that runs it, and where its results go."""
 
 from __future__ import annotations
 
 import contextvars
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxlp._lanes.axes import Axes
-from jaxlp._lanes.hooks import put
-from jaxlp._lanes.target import local_device
+from jaxlp._lanes.target import Target, local_device
+from jaxlp._runtime.axes import Axes
 
 # Set by a caller that would only turn the results back into NumPy arrays.
 staying_on_host = contextvars.ContextVar("staying_on_host", default=False)
@@ -51,4 +51,52 @@ def delivered(results: Sequence[np.ndarray], placement: Placement, is_streamed: 
         device, is_committed = local_device("cpu"), False
     if device is None or staying_on_host.get():
         return list(results)
-    return put(results, device, is_committed)
+    return _put(results, device, is_committed)
+
+
+def _put(arrays: Sequence[np.ndarray], device: jax.Device, is_committed: bool) -> list[jax.Array]:
+    """`jax.device_put` spends 35 µs on each array, which is a third of a small batch's time.
+
+    The function that it ends in takes a quarter of that.
+    """
+    try:
+        from jax._src.interpreters.pxla import batched_device_put
+
+        sharding = _sharding_on(device)
+        return [
+            batched_device_put(_shaped(a.shape, a.dtype), sharding, [a], [device], is_committed)
+            for a in arrays
+        ]
+    except (ImportError, TypeError):
+        with jax.default_device(device):
+            return jax.device_put(list(arrays), device if is_committed else None)
+
+
+_shaped = functools.lru_cache(maxsize=1024)(jax.core.ShapedArray)
+
+
+@functools.cache
+def _sharding_on(device: jax.Device) -> jax.sharding.Sharding:
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.False_, device).sharding
+
+
+@functools.cache
+def private_device() -> jax.Device | None:
+    """A CPU that runs a program at once, in the calling thread; None if this JAX cannot make one.
+
+    On JAX's own, a program that is called from within another waits for threads that the other
+    holds, and both hang.
+    """
+    try:
+        from jaxlib import xla_client
+
+        client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+        return client.local_devices()[0]
+    except Exception:  # JAX does not say what it may raise
+        return None
+
+
+def running_device(target: Target, device: jax.Device) -> jax.Device:
+    """Every call on CPU runs on the same one, so that all share their programs."""
+    return device if target.is_accelerator else private_device() or device

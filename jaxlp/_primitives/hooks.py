@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import numpy as np
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, partial_eval
 
@@ -34,32 +34,6 @@ def register_dead_results(primitive: Primitive, rule: Callable[..., Any]) -> Non
     getattr(partial_eval, "dce_rules", {})[primitive] = rule
 
 
-def put(arrays: Sequence[np.ndarray], device: jax.Device, is_committed: bool) -> list[jax.Array]:
-    """`jax.device_put` spends 35 µs on each array, which is a third of a small batch's time.
-
-    The function that it ends in takes a quarter of that.
-    """
-    try:
-        from jax._src.interpreters.pxla import batched_device_put
-
-        sharding = _sharding_on(device)
-        return [
-            batched_device_put(
-                jax.core.ShapedArray(a.shape, a.dtype), sharding, [a], [device], is_committed
-            )
-            for a in arrays
-        ]
-    except (ImportError, TypeError):
-        with jax.default_device(device):
-            return jax.device_put(list(arrays), device if is_committed else None)
-
-
-@functools.cache
-def _sharding_on(device: jax.Device) -> jax.sharding.Sharding:
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(np.False_, device).sharding
-
-
 def bind(primitive: Primitive, *arrays: Any, **params: Any) -> Any:
     """`primitive.bind` spends 10 µs on each operand. Outside any trace, it can be gone round."""
     is_concrete = not any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, arrays)))
@@ -67,3 +41,16 @@ def bind(primitive: Primitive, *arrays: Any, **params: Any) -> Any:
     if is_concrete and jax.enable_x64.value and _is_outside_traces():
         return primitive.impl(*arrays, **params)
     return primitive.bind(*arrays, **params)
+
+
+@functools.lru_cache(maxsize=16)
+def _kept_jit(function: Callable[..., Any], layout: Any, **static: Any) -> Callable[..., Any]:
+    return jax.jit(functools.partial(function, **static))
+
+
+def jitted(function: Callable[..., Any], arrays: Sequence[Array], **static: Any) -> Any:
+    """For what no `Program` can run, such as a sharded batch. Only a few are kept, each for one
+    layout of its arguments, since JAX frees a jitted function's programs only with the function.
+    """
+    layout = tuple((array.shape, array.dtype) for array in arrays)
+    return _kept_jit(function, layout, **static)(*arrays)

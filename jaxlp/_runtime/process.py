@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import concurrent.futures
 import contextlib
 import functools
 import math
@@ -59,20 +60,36 @@ def in_new_thread(task: Callable[[], T]) -> Future[T]:
         finally:
             _unfinished.discard(future)
 
-    # It is no daemon, since the process aborts if Python ends while a thread is inside XLA.
-    threading.Thread(target=run, name="jaxlp", daemon=False).start()
+    try:
+        threading.Thread(target=run, name="jaxlp", daemon=True).start()
+    except RuntimeError:  # Python is ending, and a jitted program is still being run
+        run()
     return future
 
 
-@atexit.register
-def _end_as_interrupted() -> None:
-    """Python has waited for the threads, so one that is left means that Ctrl-C cut that short."""
-    if _unfinished:
-        for stream in (sys.stdout, sys.stderr):
-            with contextlib.suppress(Exception):
-                stream.flush()
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-        signal.raise_signal(signal.SIGINT)
+def wait_at_exit(wait: Callable[[], None]) -> None:
+    """The process aborts or hangs if Python ends under a thread that is inside XLA.
+
+    Ctrl-C must not cut the wait short and then let Python end, so it ends the process at once.
+    """
+
+    @atexit.register
+    def wait_or_die() -> None:
+        try:
+            if not _forked_from_jax:
+                wait()
+        except KeyboardInterrupt:
+            for stream in (sys.stdout, sys.stderr):
+                with contextlib.suppress(Exception):
+                    stream.flush()
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
+            signal.raise_signal(signal.SIGINT)
+
+
+@wait_at_exit
+def _wait_for_threads() -> None:
+    while _unfinished:
+        concurrent.futures.wait(_unfinished.copy())
 
 
 @functools.cache

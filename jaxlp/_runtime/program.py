@@ -1,4 +1,4 @@
-"""A program that runs outside `jit`, and how it is compiled.
+"""A program that the host runs, and how it is compiled.
 
 It takes the number of its instances as an argument, so it serves any batch size. It holds no number
 of the user's, so it is a function of the record `Program` alone, and can be found without tracing.
@@ -7,11 +7,12 @@ of the user's, so it is a function of the record `Program` alone, and can be fou
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import enum
 import functools
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,12 +22,12 @@ import numpy as np
 from jax import Array
 from jax.stages import Compiled
 
-from jaxlp._lanes.axes import own_settings
-from jaxlp._lanes.cores import usable_cores
-from jaxlp._lanes.regions import in_regions
-from jaxlp._lanes.route import Tiling
-from jaxlp._lanes.target import Target, made_for
-from jaxlp._lanes.tiers import in_tiles
+from jaxlp._lanes.target import made_for
+from jaxlp._runtime.axes import own_settings
+from jaxlp._runtime.cores import usable_cores
+from jaxlp._runtime.parcel import Parcel
+from jaxlp._runtime.route import OnTile, route_of
+from jaxlp._runtime.tiles import in_tiles
 
 # An instance takes this many times longer alone than in a tile that vectorises.
 _ALONE_SLOWDOWN = 4
@@ -65,51 +66,81 @@ SKIPPED_IN_DRAFT = (
 )
 
 
-class TileFunction(NamedTuple):
-    """A function of one tile, whose operands have the instances first unless they are shared."""
-
-    function: Any  # an `OnTile` or the like, which compares by value
-    shapes: tuple[jax.ShapeDtypeStruct, ...]  # of one instance's results
-    summed: tuple[bool, ...]  # the results that are added up over the batch
-    dtype: np.dtype
-    tiling: Tiling
-    target: Target
-    is_rare: bool = False
-
-    def __hash__(self) -> int:
-        return hash(self.function)  # the rest mostly follows from it
-
-
 class Operand(NamedTuple):
     shape: tuple[int, ...]  # of one instance
     dtype: np.dtype
     varies: bool
 
 
-class Program(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Program:
     """(count, *operands) ↦ results, for the first `count` of `capacity` instances."""
 
-    tile: TileFunction
+    tile: OnTile
     operands: tuple[Operand, ...]
     lanes: int
     capacity: int
     device: jax.Device
 
-    @property
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash((self.tile, self.operands, self.lanes, self.capacity))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @functools.cached_property
     def is_batch(self) -> bool:
         return any(operand.varies for operand in self.operands)
 
+    @functools.cached_property
+    def operand_shapes(self) -> list[jax.ShapeDtypeStruct]:
+        return [
+            jax.ShapeDtypeStruct((self.capacity,) * varies + shape, dtype)
+            for shape, dtype, varies in self.operands
+        ]
+
+    @functools.cached_property
+    def result_shapes(self) -> list[jax.ShapeDtypeStruct]:
+        return self.tile.call.shapes_over(self.capacity)
+
+    @functools.cached_property
+    def parcels(self) -> tuple[Parcel, Parcel] | None:
+        """A program of one small tile takes one parcel and gives one.
+
+        The first is labelled with the count. The second says whether a later leg is needed.
+        """
+        if self.tile.target.is_accelerator or self.capacity > self.lanes:
+            return None
+        taken, given = Parcel(self.operand_shapes), Parcel(self.result_shapes)
+        return (taken, given) if taken.pays and given.pays else None
+
+    def signature(self) -> tuple[list[jax.ShapeDtypeStruct], list[jax.ShapeDtypeStruct]]:
+        """What the compiled function takes and gives."""
+        if self.parcels:
+            return [self.parcels[0].whole], [self.parcels[1].whole]
+        return [jax.ShapeDtypeStruct((), np.int32), *self.operand_shapes], self.result_shapes
+
+    def run(self, executable: Compiled, count: int, operands: Sequence[Any]) -> list[np.ndarray]:
+        if self.parcels:
+            taken, given = self.parcels
+            return given.unpacked(np.asarray(executable(taken.packed(count, operands))[0]))
+        results = executable(np.int32(count), *operands)
+        if self.tile.target.is_accelerator:
+            return jax.device_get(results)  # which starts every transfer before it waits for one
+        return [np.asarray(result) for result in results]
+
     def seconds(self, count: int) -> float:
         """A rough time for this many instances, once it is fully optimised."""
-        tiling = self.tile.tiling
+        tiling = self.tile.leg.tiling
         slowdown = _ALONE_SLOWDOWN if self.lanes == 1 < tiling.fewest else 1
         return -(-count // self.lanes) * self.lanes * tiling.seconds * slowdown
 
     def efforts(self) -> tuple[Effort, ...]:
         if self.tile.target.is_accelerator or _user_sets_the_level():
             return (Effort.FULL,)
-        # The narrow tiles of a rare tier gain nothing from the last level.
-        return (Effort.DRAFT, Effort.PLAIN) if self.tile.is_rare else tuple(Effort)
+        # The narrow tiles of a rare leg gain nothing from the last level.
+        return (Effort.DRAFT, Effort.PLAIN) if self.tile.leg.is_rare else tuple(Effort)
 
 
 def _user_sets_the_level() -> bool:
@@ -118,27 +149,28 @@ def _user_sets_the_level() -> bool:
 
 def _chunk(count: Array, *arrays: Array, program: Program, effort: Effort) -> list[Array]:
     tile, axes = program.tile, [(0,) * operand.varies for operand in program.operands]
-    gathers = effort is Effort.FULL and tile.tiling.is_small
-    function = in_regions(tile.function) if gathers else tile.function
-    with own_settings(tile.dtype, *(a.dtype for a in arrays), *(s.dtype for s in tile.shapes)):
-        results = in_tiles(function, arrays, axes, tile.shapes, program.lanes, count)
-        if not program.is_batch:
-            return [result[0] for result in results]
+    gathers = effort is Effort.FULL and tile.leg.tiling.is_small
+    function, call = tile.function(gathers), tile.call
+    with own_settings(
+        call.kernel.dtype, *(a.dtype for a in arrays), *(s.dtype for s in call.shapes)
+    ):
+        results = in_tiles(function, arrays, axes, call.shapes, program.lanes, count)
         real = jnp.arange(program.capacity) < count
         return [
             jnp.where(real, result.T, 0).T.sum(axis=0) if summed else result
-            for result, summed in zip(results, tile.summed, strict=True)
+            for result, summed in zip(results, call.summed, strict=True)
         ]
 
 
-def arguments_of(program: Program) -> list[jax.ShapeDtypeStruct]:
-    return [
-        jax.ShapeDtypeStruct((), np.int32),
-        *(
-            jax.ShapeDtypeStruct((program.capacity,) * varies + shape, dtype)
-            for shape, dtype, varies in program.operands
-        ),
-    ]
+def _chunk_in_parcels(vector: Array, *, program: Program, effort: Effort) -> list[Array]:
+    assert program.parcels is not None
+    (taken, given), (call, _, target) = program.parcels, program.tile
+    with own_settings(np.float64):
+        count, arrays = vector[0].astype(np.int32), taken.unpacked(vector)
+        results = _chunk(count, *arrays, program=program, effort=effort)
+        later = route_of(call, target, from_host=True)[1:]
+        is_left = jnp.array([call.pending(tile.leg, results) for tile in later], bool).any()
+        return [given.packed(is_left, results, jnp)]
 
 
 def _compiler_options(program: Program, effort: Effort) -> dict[str, Any]:
@@ -152,6 +184,9 @@ def _compiler_options(program: Program, effort: Effort) -> dict[str, Any]:
         # The cores are shared out by chunks, so XLA's own threads would only compete for them.
         options["xla_cpu_multi_thread_eigen"] = False
         skipped.append("cpu-parallel-task-assigner")
+    if program.is_batch or program.parcels:
+        # Fewer operations are then ready at once, for XLA to wake another thread for.
+        options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
     if usable_cores() == 1:  # compiling in parts would only add work
         options["xla_cpu_parallel_codegen_split_count"] = 1
     return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
@@ -171,8 +206,9 @@ def _is_refused(name: str, value: Any) -> bool:
 def compiled(program: Program, effort: Effort) -> Compiled:
     options = _compiler_options(program, effort)
     with running(), jax.default_device(program.device), made_for(program.tile.target):
-        function = jax.jit(functools.partial(_chunk, program=program, effort=effort))
-        lowered = function.lower(*arguments_of(program))
+        chunk: Any = _chunk_in_parcels if program.parcels else _chunk
+        function = jax.jit(functools.partial(chunk, program=program, effort=effort))
+        lowered = function.lower(*program.signature()[0])
         try:
             return lowered.compile({k: v for k, v in options.items() if (k, v) not in _refused})
         except Exception:  # JAX does not say what it may raise
@@ -195,7 +231,7 @@ _GUARDS = (
 def running() -> Iterator[None]:
     """The operands have their final types already, and their transfers are meant.
 
-    What one tier leaves to the next may hold a NaN, which the user never sees.
+    What one leg leaves to the next may hold a NaN, which the user never sees.
     """
     with contextlib.ExitStack() as stack:
         for setting, value in _SETTINGS:
@@ -206,16 +242,3 @@ def running() -> Iterator[None]:
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             stack.enter_context(jax.disable_jit(False))
         yield
-
-
-@functools.lru_cache(maxsize=16)
-def _kept_jit(function: Callable[..., Any], layout: Any, **static: Any) -> Callable[..., Any]:
-    return jax.jit(functools.partial(function, **static))
-
-
-def jitted(function: Callable[..., Any], arrays: Sequence[Array], **static: Any) -> Any:
-    """For what no `Program` can run, such as a sharded batch. Only a few are kept, each for one
-    layout of its arguments, since JAX frees a jitted function's programs only with the function.
-    """
-    layout = tuple((array.shape, array.dtype) for array in arrays)
-    return _kept_jit(function, layout, **static)(*arrays)

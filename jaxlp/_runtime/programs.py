@@ -21,12 +21,12 @@ from concurrent.futures import Future
 
 from jax.stages import Compiled
 
-from jaxlp._lanes import disk
-from jaxlp._lanes.cores import usable_cores
-from jaxlp._lanes.process import in_new_thread, spare_mappings
-from jaxlp._lanes.program import Effort, Program, compiled
+from jaxlp._runtime import disk
+from jaxlp._runtime.cores import usable_cores
+from jaxlp._runtime.process import in_new_thread, spare_mappings
+from jaxlp._runtime.program import Effort, Program, compiled
 
-# For a typical tier on one core: the time to compile it, and how much slower it then runs.
+# For a typical leg on one core: the time to compile it, and how much slower it then runs.
 COMPILE_SECONDS = {Effort.DRAFT: 5.0, Effort.PLAIN: 10.0, Effort.FULL: 14.0}
 _SLOWDOWN = {Effort.DRAFT: 8.0, Effort.PLAIN: 1.4, Effort.FULL: 1.0}
 # A first call for this many instances is taken for the first of many, as in training, and gets no
@@ -66,7 +66,7 @@ class _Account:
 
     def open(self, count: int) -> None:
         """Chooses the effort for a first call."""
-        is_serious = count >= _SERIOUS_BATCH and not self.program.tile.is_rare
+        is_serious = count >= _SERIOUS_BATCH and not self.program.tile.leg.is_rare
         least = max(self.effort or Effort.DRAFT, Effort.PLAIN if is_serious else Effort.DRAFT)
         self.effort = min(
             (effort for effort in self.efforts if effort >= least),
@@ -130,24 +130,30 @@ def _make_room(newcomer: _Account) -> None:
 _has_told = threading.Event()
 
 
+def is_quiet() -> bool:
+    return os.environ.get("JAXLP_QUIET", "0") not in ("", "0")
+
+
 def _awaited(future: Future[Compiled]) -> Compiled:
-    if not future.done() and concurrent.futures.wait([future], _SILENT_SECONDS).not_done:
-        is_quiet = os.environ.get("JAXLP_QUIET", "0") not in ("", "0")
-        if not (is_quiet or _has_told.is_set()) and sys.stderr and sys.stderr.isatty():
-            _has_told.set()
-            kept = "" if disk.folder() is None else " Later runs will find it in the cache."
-            print(
-                f"jaxlp: compiling a solver for this shape of problem.{kept} "
-                "Set JAXLP_QUIET=1 to hide this message.",
-                file=sys.stderr,
-            )
+    if future.done() or concurrent.futures.wait([future], _SILENT_SECONDS).done:
+        return future.result()
+    if not (is_quiet() or _has_told.is_set()) and sys.stderr and sys.stderr.isatty():
+        _has_told.set()
+        kept = "" if disk.folder() is None else " Later runs will find it in the cache."
+        print(
+            f"jaxlp: compiling a solver for this shape of problem.{kept} "
+            "Set JAXLP_QUIET=1 to hide this message.",
+            file=sys.stderr,
+        )
     return future.result()
 
 
-def executable(program: Program, count: int) -> Compiled:
-    """For a call on this many instances."""
+def executable(program: Program, count: int, repeats: bool = False) -> Compiled:
+    """For a call on this many instances. One that `repeats` gets no draft."""
     with _lock:
         account = _account(program)
+        if repeats and not account.is_fast:
+            account.effort = account.better()
         if account.has_run:
             account.improve_if_repaid(account.saving(count))
         else:
@@ -158,6 +164,16 @@ def executable(program: Program, count: int) -> Compiled:
         if len(account.loaded) > 1:
             account.loaded = {e: f for e, f in account.loaded.items() if e >= account.effort}
     return _awaited(future)
+
+
+def executable_in_use(program: Program, count: int) -> Compiled | None:
+    """The same, with the work noted; but None unless fast code has been run before."""
+    with _lock:
+        account = _accounts.get(program)
+        if account is None or not (account.has_run and account.is_fast):
+            return None
+        account.lost += account.saving(count)
+    return executable(program, count)
 
 
 def note_work(program: Program, count: int) -> None:
@@ -171,6 +187,10 @@ def slowdown(program: Program) -> float:
     with _lock:
         effort = _account(program).effort
     return math.inf if effort is None else _SLOWDOWN[effort]
+
+
+def is_fast(program: Program) -> bool:
+    return slowdown(program) < _SLOWDOWN[Effort.DRAFT]
 
 
 def is_repaid(program: Program, saving: float) -> bool:
@@ -192,3 +212,7 @@ def precompile(program: Program) -> None:
         future = account.start(account.effort)
         _accounts.move_to_end(program)
     _awaited(future)
+
+
+def is_precompiled(program: Program) -> bool:
+    return (account := _accounts.get(program)) is not None and account.is_precompiled

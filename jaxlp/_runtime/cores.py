@@ -15,7 +15,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from jaxlp._lanes.process import in_new_thread
+from jaxlp._runtime.process import in_new_thread
 
 
 def cpu_quota(root: Path = Path("/")) -> float:
@@ -96,9 +96,10 @@ class _SingleThreadedBlas:
 single_threaded_blas = _SingleThreadedBlas()
 
 
-@single_threaded_blas()
 def in_threads(work: Callable[[int], None], count: int, cores: int) -> None:
     """Does the numbered pieces of work. An error or Ctrl-C stops each thread after its piece."""
+    if count == 1:
+        return work(0)
     pieces = iter(range(count))
     errors: list[BaseException] = []
 
