@@ -27,11 +27,10 @@ def note(name, run):
     start = time.process_time()
     jax.block_until_ready(run())
     waits[name] = time.process_time() - start
-def loss(c, **options): return (jaxlp.solve_batch(lp(c), smoothing=0.1, **options).x ** 2).sum()
-def exact(**options): return jax.jit(jax.vmap(lambda c: jaxlp.solve(lp(c), **options)))(costs(1000))
-def smoothed(**options): return jax.jit(jax.grad(lambda c: loss(c, **options)))(costs(64))
-# A version without this option is measured as it is.
-LEAN = {"careful": False} if hasattr(jaxlp.Status, "UNPROVED") else {}
+def loss(c): return (jaxlp.solve_batch(lp(c), smoothing=0.1).x ** 2).sum()
+def exact(): return jax.jit(jax.vmap(lambda c: jaxlp.solve(lp(c))))(costs(1000))
+def smoothed(): return jax.jit(jax.grad(loss))(costs(64))
+def edited(): return jax.jit(jax.grad(lambda c: loss(c**2)))(costs(24))
 """
 _SCRIPTS = [
     """
@@ -48,10 +47,11 @@ note("then 8 that need the careful tier", lambda: jaxlp.solve_batch(unbounded))
 note("an eager smoothed gradient, of 64", lambda: jax.grad(loss)(costs(64)))
 note("then one of 24", lambda: jax.grad(loss)(costs(24)))
 """,
-    'note("`jit(vmap(solve))`", exact)\n',
-    'note("the same, `careful=False`", lambda: exact(**LEAN))\n',
-    'note("a jitted smoothed gradient", smoothed)\n',
-    'note("the same, `careful=False`", lambda: smoothed(**LEAN))\n',
+    """
+note("`jit(vmap(solve))`", exact)
+note("a jitted smoothed gradient", smoothed)
+note("then one of another loss and batch size", edited)
+""",
 ]
 
 

@@ -58,6 +58,7 @@ def _objectives(run: Run) -> Run:
 
 
 def with_jaxlp(batch: Batch, **options: Any) -> Run:
+    jaxlp.precompile(jaxlp.LP(**batch.shared, **batch.varying), share_basis=False, **options)
     return _objectives(mapped(batch, lambda p: jaxlp.solve(jaxlp.LP(**p), **options)))
 
 

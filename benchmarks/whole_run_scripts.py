@@ -135,7 +135,7 @@ def layer_by_moreau(task: Task) -> Work:
     return work
 
 
-def _jitted_step(task: Task, **options: Any) -> Work:
+def step(task: Task) -> Work:
     """The first step of learning a grid's loads from its dispatch."""
     import jax
 
@@ -144,9 +144,27 @@ def _jitted_step(task: Task, **options: Any) -> Work:
     jax.config.update("jax_enable_x64", True)
 
     def loss(loads: Any) -> Any:
-        return (jaxlp.solve_batch(jaxlp.LP(**task["shared"], b_eq=loads), **options).x ** 2).mean()
+        return (jaxlp.solve_batch(jaxlp.LP(**task["shared"], b_eq=loads)).x ** 2).mean()
 
     return lambda: float(jax.jit(jax.value_and_grad(loss))(task["own"]["b_eq"][:BATCH])[0])
+
+
+def rollout(task: Task) -> Work:
+    """The first gradient through 30 smoothed LPs, where each decision changes the next costs."""
+    import jax
+
+    import jaxlp
+
+    jax.config.update("jax_enable_x64", True)
+
+    def decide(x: Any, costs: Any) -> tuple[Any, Any]:
+        x = jaxlp.solve(jaxlp.LP(costs + 0.01 * x, **task["shared"]), smoothing=SMOOTHING).x
+        return x, (x**2).sum()
+
+    def loss(costs: Any) -> Any:
+        return jax.lax.scan(decide, 0 * costs[0], costs)[1].sum()
+
+    return lambda: float(jax.jit(jax.value_and_grad(loss))(task["own"]["c"][:30])[0])
 
 
 SCRIPTS: dict[str, Callable[[Task], Work]] = {
@@ -158,8 +176,10 @@ SCRIPTS: dict[str, Callable[[Task], Work]] = {
         spo_plus_by_pyepo,
         layer,
         layer_by_moreau,
+        step,
+        rollout,
     )
-} | {"step": _jitted_step, "lean_step": lambda task: _jitted_step(task, careful=False)}
+}
 
 if __name__ == "__main__":
     timed = SCRIPTS[sys.argv[1]](pickle.loads(Path(sys.argv[2]).read_bytes()))

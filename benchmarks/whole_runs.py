@@ -33,7 +33,7 @@ RUNS = {
     "paths-layer": ("layer", "paths", "layer_by_moreau"),
     "energy-spo": ("spo_plus", "energy", "spo_plus_by_pyepo"),
     "grid-step": ("step", "opf-57", None),
-    "grid-step-lean": ("lean_step", "opf-57", None),
+    "paths-rollout": ("rollout", "path-costs", None),
 }
 
 
@@ -55,7 +55,10 @@ def task_of(name: str, folder: Path | None) -> dict[str, Any]:
         costs = batch.varying["c"] / batch.varying["c"].mean()
         features = costs @ rng.normal(size=(costs.shape[1], 48)) / 20 + rng.normal(size=(550, 48))
         return _to_learn(batch.shared, features, costs)
-    if name == "opf-57":
+    if name == "path-costs":
+        A, b = shortest_path_rows(4)
+        batch = Batch({"A_eq": A, "b_eq": b}, {"c": rng.uniform(0.5, 1.5, (32, A.shape[1]))})
+    elif name == "opf-57":
         shared = workloads.opf(32, rng, "57_ieee")
         batch = Batch(shared, {"b_eq": shared.pop("b_eq")})
     else:
@@ -94,7 +97,7 @@ def rows(names: list[str], other: Path, folder: Path | None) -> Iterator[list[st
             # Those that are compared share the one core at once, and so its noise.
             first = [(script, file, *own), (script, file, other, Path(room, "other"))]
             (empty, answer), (old, expected) = pool.map(lambda call: timed(*call), first)
-            later = [(script if peer else None, file, *own), (peer, file, *own)]
+            later = [(script, file, *own), (peer, file, *own)]
             (full, _), (best, _) = pool.map(lambda call: timed(*call), later)
         if not np.isclose(answer, expected, rtol=1e-3):
             print(f"{name} gives {answer}, and the other checkout {expected}", file=sys.stderr)

@@ -77,6 +77,7 @@ for _kind, _names in (
 ):
     for _name in _names:
         setattr(_kind, _name, torch.compiler.disable(getattr(_kind, _name)))
+LP.batch_shape = property(torch.compiler.disable(vars(LP)["batch_shape"].fget))  # type: ignore[assignment, method-assign]
 
 
 def result_type(tensors: list[torch.Tensor]) -> tuple[torch.dtype, torch.device]:
