@@ -163,10 +163,12 @@ def blas_threads():
 
 
 def test_overlapping_batches_leave_lapack_as_they_found_it():
+    limited = cores.single_threaded_blas()(cores.in_threads)
+
     first_began, second_began, first_ended = (threading.Event() for _ in range(3))
 
     def first():
-        cores.in_threads(lambda _: (first_began.set(), second_began.wait(9)), 1, 1)
+        limited(lambda _: (first_began.set(), second_began.wait(9)), 1, 1)
         first_ended.set()
 
     def second_work(_):
@@ -186,7 +188,7 @@ def test_overlapping_batches_leave_lapack_as_they_found_it():
         one.submit(first)
         first_began.wait(9)
         with pytest.raises(KeyError):
-            other.submit(cores.in_threads, second_work, 1, 1).result()
+            other.submit(limited, second_work, 1, 1).result()
         assert seen == [{1}] and blas_threads() == original
         assert own_limit() == one.submit(own_limit).result() == {3}
     assert blas_threads() == original
