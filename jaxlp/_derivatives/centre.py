@@ -8,7 +8,6 @@ ill-conditioned that a small residual proves little.
 from __future__ import annotations
 
 import dataclasses
-from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -35,8 +34,6 @@ class AtCentre(Refinement):
     # The solver is known to skip only equations that depend on others. A residual in those means
     # that the direction has no derivative, and they are left out as they are at an optimum.
     knows_rank: bool
-    # While dz is mostly the noise of the solve before, its relative error does not fall.
-    sure_passes: ClassVar[int] = 3
 
     def _column_terms(self, du: Array, dual: Array) -> Array:
         return jnp.abs(dual) + self.A.absolute().rmatvec(jnp.abs(du))

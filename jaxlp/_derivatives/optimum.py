@@ -27,6 +27,9 @@ from jaxlp._lanes.reductions import add_up, anywhere, dot, norm, sums_and_peaks
 # Powers of eps: a resting variable's weight beside a basic one's, in a Gram and a pivoted factor.
 # Heavier, the refinement converges slowly; lighter, a Gram factor loses it in rounding.
 _RESTING, _PIVOTED_RESTING = 0.5, 1.5
+# A sum's rounding error is at most so many eps of its terms, and counts as such up to this power of
+# eps of the right-hand side. Both were chosen by hand.
+_ROUNDINGS, _MOST_EXCUSED = 8, 0.5
 
 
 def _weights(d: Array, first: Array, second: Array, pivoted: bool) -> tuple[Array, Array]:
@@ -40,14 +43,35 @@ def _weights(d: Array, first: Array, second: Array, pivoted: bool) -> tuple[Arra
 class AtOptimum(Refinement):
     independent: Array  # the basic columns are, so every dual equation on them can hold
 
+    def steps(self, old: Estimate, primal: Array, dual: Array) -> tuple[Array, Array]:
+        """On a basis, dz and du have an equation each, and one whose side is zero stays zero.
+
+        The solver's weights would couple them, and pass the error of each to the other.
+        """
+        z_step, u_step = self.solve(old.primal_left, old.dual_left)
+        is_coupled = ~self.independent | anywhere(self.curvature > 0)
+        return (
+            jnp.where(is_coupled | anywhere(primal != 0), z_step, 0),
+            jnp.where(is_coupled | anywhere(dual != 0), u_step, 0),
+        )
+
     def error(self, new: Estimate, step: Array, primal: Array, dual: Array) -> Array:
-        """The worst residual of the normal equations, each relative to its own terms."""
-        A, root = self.A, jnp.sqrt(self.d)
-        residual = new.primal_left + A.matvec(self.d * new.dual_left)
+        """The worst residual of the normal equations, each relative to its own terms.
+
+        Where Āᵀdu cancels, the dual residual cannot fall below the rounding of that sum. Within it,
+        du is the exact answer for a matrix that differs in its last digits, and no factor does
+        better. That excuse has a limit, or else any du would pass if it were large enough.
+        """
+        A, root, eps = self.A, jnp.sqrt(self.d), float(jnp.finfo(dual.dtype).eps)
+        most = eps**_MOST_EXCUSED * norm(root * dual) / positive_or(root, jnp.inf)
+        excused = jnp.minimum(_ROUNDINGS * eps * A.absolute().rmatvec(jnp.abs(new.du)), most)
+        residual = jnp.abs(new.primal_left + A.matvec(self.d * new.dual_left))
+        residual = jnp.maximum(residual - A.absolute().matvec(self.d * excused), 0)
+        dual_left = jnp.maximum(jnp.abs(new.dual_left) - excused, 0)
         motion = jnp.abs(new.dz) + jnp.where(self.curvature > 0, 0, jnp.abs(self.d * dual))
         terms = jnp.abs(primal) + A.absolute().matvec(with_reach(motion, root))
         # The normal equations would hide a dual residual along a weak direction of the basis.
-        on_basis = jnp.where(self.independent & (self.curvature == 0), root * new.dual_left, 0)
+        on_basis = jnp.where(self.independent & (self.curvature == 0), root * dual_left, 0)
         missed, given = sums_and_peaks([], [jnp.abs(on_basis), jnp.abs(root * dual)])
         return jnp.maximum(
             norm(jnp.where(terms > 0, residual / terms, 0)), missed / positive_or(given, jnp.inf)
@@ -108,19 +132,27 @@ class _Stages(NamedTuple):
 class OptimalPoint(NamedTuple):
     partition: Array
     x: Array
+    v: Array
+    u_ub: Array
     vertex: Array
+    is_basis: Array  # as in a `Linearisation`
+
+    @property
+    def basic(self) -> Array:
+        return (self.partition == 0) | (self.is_basis & (jnp.abs(self.partition) == LOOSELY))
 
 
 def _is_square(A: Constraints, optimum: OptimalPoint, dtype: Any) -> Array:
     """Whether the basic columns are a basis, so that no other variable need move."""
-    return optimum.vertex & (add_up((optimum.partition == 0).astype(dtype)) == A.plan.rows)
+    is_full = add_up((optimum.partition == 0).astype(dtype)) == A.plan.rows
+    return optimum.is_basis | (optimum.vertex & is_full)
 
 
 def trial_error(
     A: Constraints, solver: Callable[[Array], Solve], unit: Array, optimum: OptimalPoint
 ) -> Array:
     """That of a solve on typical sides. They move only basic variables, so two ranks will do."""
-    basic, lanes = optimum.partition == 0, unit.shape[-1]
+    basic, lanes = optimum.basic, unit.shape[-1]
     d, curvature = _weights(unit**2, basic, ~_is_square(A, optimum, unit.dtype), pivoted=False)
     refinement = AtOptimum(A, d, curvature, solver(d), optimum.vertex)
     probe = spread(jnp.where(basic, probe_vector(len(d), d.dtype), 0), lanes)
@@ -152,8 +184,8 @@ def at_optimum(
     in three stages: P₀ on the primal side, P₁ on both, and P₀ on the dual side. A tile in which
     every resting variable has a price needs only the second.
     """
-    partition, x, vertex = optimum
-    basic, lanes = partition == 0, primal.shape[-1]
+    partition, x, vertex = optimum.partition, optimum.x, optimum.vertex
+    basic, lanes = optimum.basic, primal.shape[-1]
     is_square = _is_square(A, optimum, unit.dtype)
     loose = (jnp.abs(partition) == LOOSELY) & (unit > 0) & ~is_square
     costless, has_loose = basic | loose, spread(anywhere(loose), lanes)
@@ -185,4 +217,4 @@ def at_optimum(
     dz, du, error = jnp.zeros_like(dual), jnp.zeros_like(primal), jnp.zeros(lanes, dual.dtype)
     start = _Stages(primal, dual, dz, du, error)
     found = lax.fori_loop(first, last + 1, stage, start)
-    return _without_noise(found.dz, basic, unit), found.du, found.error
+    return _without_noise(found.dz, partition == 0, unit), found.du, found.error

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,6 +20,9 @@ DONE, TRUSTED = 0.8, 0.7
 # sooner leaves the capped weights' error in the derivative. What converges more slowly is better
 # left to the careful tier.
 _MOST_PASSES, _CONVERGING = 6, 0.1
+# A correction of dz leaves its own error in du, for the next pass to remove. So this many passes
+# need not lower the error.
+_SURE_PASSES = 3
 # An equation with no terms of its own is judged by this share of what they could be. Less would
 # fail it on rounding error from its neighbours, and more would hide a fault in a tiny part of the
 # model.
@@ -48,8 +51,9 @@ class Refinement:
     d: Array
     curvature: Array
     solve: Solve
-    # The passes that need not lower the error.
-    sure_passes: ClassVar[int] = 1
+
+    def steps(self, old: Estimate, primal: Array, dual: Array) -> tuple[Array, Array]:
+        return self.solve(old.primal_left, old.dual_left)
 
     def error(self, new: Estimate, step: Array, primal: Array, dual: Array) -> Array:
         """Of an estimate whose dz has just moved by `step`."""
@@ -61,13 +65,13 @@ class Refinement:
 
         def improve(state: tuple[Estimate, Array, int]) -> tuple[Estimate, Array, int]:
             old, unfinished, passes = state
-            z_step, u_step = self.solve(old.primal_left, old.dual_left)
+            z_step, u_step = self.steps(old, primal, dual)
             dz, du = old.dz + z_step, old.du + u_step
             pull = jnp.where(self.d > 0, dual - A.rmatvec(du) + self.curvature * dz, 0)
             new = Estimate(dz, du, primal - A.matvec(dz), pull, old.error)
             error = self.error(new, z_step, primal, dual)
             converging = (error > done) & (
-                (error < _CONVERGING * old.error) | (passes < self.sure_passes)
+                (error < _CONVERGING * old.error) | (passes < _SURE_PASSES)
             )
             return (
                 select(unfinished, new._replace(error=error), old),
@@ -75,7 +79,9 @@ class Refinement:
                 passes + 1,
             )
 
-        wanted = anywhere(primal != 0) | anywhere((dual != 0) & (self.d > 0))
+        wanted = anywhere(self.d > 0) & (
+            anywhere(primal != 0) | anywhere((dual != 0) & (self.d > 0))
+        )
         first = Estimate(
             dz=jnp.zeros_like(dual),
             du=jnp.zeros_like(primal),

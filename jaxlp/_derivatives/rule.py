@@ -62,12 +62,23 @@ def _value_shapes(kernel: SolveKernel) -> list[jax.ShapeDtypeStruct]:
     return jax.tree.leaves(_values(kernel.result_shapes()))
 
 
+def _solved(operands: Operands, result: Result) -> Solved:
+    solution, linearisation = result.solution, result.linearisation._replace(gaps=())
+    return Solved(
+        operands.data,
+        operands.smoothing,
+        _values(result),
+        linearisation,
+        solution.status,
+        solution.vertex,
+    )
+
+
 def derivative(job: Job, result: Result, moving: Sequence[bool]) -> BatchedMap:
     """From tangents of the `moving` leaves of the data and μ, to the leaves of the `Values`."""
     kernel, axes, (data, mu, _) = job.kernel, job.axes, job.operands
-    solution, linearisation = result.solution, result.linearisation._replace(gaps=())
-    solved = Solved(data, mu, _values(result), linearisation, solution.status, solution.vertex)
-    fixed, solved_tree = jax.tree.flatten(solved)
+    solution = result.solution
+    fixed, solved_tree = jax.tree.flatten(_solved(job.operands, result))
     marks = jax.tree.unflatten(jax.tree.structure((data, mu)), [m or None for m in moving])
     given_axes, every_axis = axes[: len(moving)], tuple(range(solution.status.ndim))
     varies, _ = jax.tree.unflatten(jax.tree.structure((data, mu)), map(bool, given_axes))
@@ -96,10 +107,7 @@ def _unproved_if_doubtful(job: Job, result: Result) -> Result:
     operands, axes, solution = job.operands, job.axes, result.solution
 
     def system(operands: Operands, result: Result) -> TangentSystem:
-        found, linearisation = result.solution, result.linearisation
-        return tangent_system(
-            *operands[:2], found.x, linearisation.gaps, linearisation, found.vertex
-        )
+        return tangent_system(_solved(operands, result))
 
     # Each leaf's number finds its axes.
     every = (*axes, tuple(range(solution.status.ndim)))

@@ -14,17 +14,20 @@ from jaxlp._core.accuracy import pivoted_where, refined
 from jaxlp._core.exact_step import probe_vector
 from jaxlp._core.form import Constraints, constraints
 from jaxlp._core.system import Solve, augmented_solver, gram_solver
+from jaxlp._core.verify import Precision
 from jaxlp._derivatives.centre import AtCentre
+from jaxlp._derivatives.kinks import KinkKernel, Vertex, is_short_of_a_basis, with_optimal_basis
 from jaxlp._derivatives.optimum import OptimalPoint, at_optimum, trial_error
 from jaxlp._derivatives.refinement import TRUSTED
 from jaxlp._factor.interface import Pivots
 from jaxlp._factor.plan import Plan
-from jaxlp._lanes.ops import positive_or, spread, total
+from jaxlp._lanes.ops import join, positive_or, spread, total
 from jaxlp._lanes.reductions import anywhere
 from jaxlp._lanes.target import Target
 from jaxlp._runtime.route import Kernel, Leg, Tiling
 from jaxlp._sparse import Sparse
 from jaxlp._tiers import routing
+from jaxlp._tiers.basis.crash import needed_pivot
 
 # With no better solve to turn to, a result is kept up to this many times the trusted error. More
 # would return wrong numbers, and less NaN for derivatives that are good to several digits.
@@ -61,6 +64,7 @@ class TangentKernel(Kernel):
     data_epsilon: float
     has_careful_tier: bool
     can_pivot: bool
+    mends_kinks: bool
     # The one leg to take, if not both. The quick one alone gives NaN for what it leaves.
     only: str | None = None
 
@@ -138,20 +142,34 @@ class TangentKernel(Kernel):
         dz, du, error = refinement(primal, dual)
         return jnp.where(refinement.is_still(dz, du, primal, dual), 0, dz), du, error
 
+    def _with_basis(self, blocks: Any, unit: Array, optimum: OptimalPoint) -> OptimalPoint:
+        if not self.mends_kinks:
+            return optimum
+        is_kink = (
+            optimum.vertex & ~optimum.is_basis & is_short_of_a_basis(self.plan, optimum.partition)
+        )
+        precision = Precision(jnp.zeros(()), float(jnp.finfo(self.dtype).eps), self.data_epsilon)
+        partition = with_optimal_basis(
+            KinkKernel(self.plan, self.dtype, needed_pivot(precision)),
+            Vertex(blocks, unit, optimum.partition, join(optimum.v, -optimum.u_ub), is_kink),
+        )
+        return optimum._replace(partition=partition, is_basis=optimum.is_basis | is_kink)
+
     def _at_optimum(
         self, A: Constraints, unit: Array, system: TangentSystem, careful: bool
     ) -> tuple[Array, Array, Array]:
         assert system.optimum is not None
+        optimum = self._with_basis(system.blocks, unit, spread(system.optimum, unit.shape[-1]))
 
         def solver(d: Array) -> Solve:
             return self._solver(A, d, jnp.zeros((len(d), 1), bool), careful, Pivots.DROP)
 
         if system.sides is None:
             no_change = jnp.zeros((self.plan.rows, 1), unit.dtype)
-            return 0 * unit, no_change, trial_error(A, solver, unit, system.optimum)
+            return 0 * unit, no_change, trial_error(A, solver, unit, optimum)
         dual, primal = spread(system.sides, unit.shape[-1])
         pivoted = careful and self.can_pivot
-        return at_optimum(A, solver, pivoted, unit, system.optimum, primal, dual)
+        return at_optimum(A, solver, pivoted, unit, optimum, primal, dual)
 
     def _solved(self, system: TangentSystem, careful: bool) -> Tangents:
         lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(system))

@@ -31,6 +31,7 @@ from jaxlp._problem import Data
 from jaxlp._runtime.route import Tiling
 from jaxlp._runtime.schedule import Schedule
 from jaxlp._sparse import product
+from jaxlp._tiers import routing
 from jaxlp._tiers.kernel import SolveKernel
 
 # A derivative costs about this share of a solve.
@@ -131,17 +132,18 @@ def tangent_kernel(kernel: SolveKernel) -> TangentKernel:
         kernel.data_epsilon,
         kernel.has_careful_tier,
         kernel.choices.pivoting > Pivoting.NONE,
+        mends_kinks=not kernel.smoothed and routing.affords_tableau(kernel.plan),
     )
 
 
-def tangent_system(
-    data: Data, mu: Any, x: Any, gaps: Any, linearisation: Linearisation, vertex: Any
-) -> TangentSystem:
+def tangent_system(solved: Solved) -> TangentSystem:
+    data, mu, values, (partition, root_weights, _, is_basis), _, vertex = solved
+    optimum = OptimalPoint(partition, values.x, values.v, values.u_ub, vertex, is_basis)
     return TangentSystem(
         blocks=(data.A_eq, data.A_ub),
-        root_weights=linearisation.root_weights,
-        centre=None if mu is None else (mu, gaps),
-        optimum=OptimalPoint(linearisation.partition, x, vertex) if mu is None else None,
+        root_weights=root_weights,
+        centre=None if mu is None else (mu, values.gaps),
+        optimum=optimum if mu is None else None,
         sides=None,
     )
 
@@ -154,9 +156,8 @@ def _changes(
     n, partition = plan.columns, solved.linearisation.partition
     # NaN in a failed instance must not reach a gradient that the batch shares.
     data, mu = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0).astype(dtype), solved[:2])
-    x, _, u_eq, u_ub, v, gaps = jax.tree.map(
-        lambda a: jnp.where(ok, a, 0).astype(dtype), solved.values
-    )
+    values = jax.tree.map(lambda a: jnp.where(ok, a, 0).astype(dtype), solved.values)
+    x, _, u_eq, u_ub, v, gaps = values
     u, v = sign * jnp.concatenate([u_eq, u_ub]), sign * v
     A, dA = _Rows((data.A_eq, data.A_ub), plan, dtype), _Rows((d.A_eq, d.A_ub), plan, dtype)
 
@@ -194,7 +195,7 @@ def _changes(
         )
 
     def solve(_: Any, right: Array) -> Array:
-        system = tangent_system(solved.data, mu, x, gaps, solved.linearisation, solved.vertex)
+        system = tangent_system(solved._replace(mu=mu, values=values))
         found = run_tiled(kernel, system._replace(sides=tuple(halves(right))), None, schedule)
         return jnp.concatenate(found[:2])
 

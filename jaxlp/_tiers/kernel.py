@@ -116,7 +116,7 @@ class SolveKernel(Kernel):
             tier=shaped(dtype=np.int8),
         )
         gaps = (z,) * (1 + self.bounds.two_sided) * self.smoothed
-        linearisation = Linearisation(shaped(*z.shape, dtype=np.int8), z, gaps)
+        linearisation = Linearisation(shaped(*z.shape, dtype=np.int8), z, gaps, shaped(dtype=bool))
         record = self._record_shapes(self.result_dtype)
         records = () if record is None else (record,) * (1 + self.has_quick_tier)
         return Result(solution, records, linearisation)

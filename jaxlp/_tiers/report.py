@@ -60,11 +60,7 @@ def reported(
     task: Task, outcome: Outcome, tier: ArrayLike, sign: int, dtype: np.dtype, with_basis: bool
 ) -> tuple[Solution, Linearisation]:
     outcome = _settled(task, outcome)
-    status, answer, (partition, root_weights, gaps) = (
-        outcome.status,
-        outcome.answer,
-        outcome.linearisation,
-    )
+    status, answer, linearisation = outcome.status, outcome.answer, outcome.linearisation
     n, m_eq = task.form.A.plan.columns, task.form.A.plan.equalities
 
     def ended(*statuses: Status) -> Array:
@@ -103,9 +99,10 @@ def reported(
         tier=jnp.full(status.shape, tier, jnp.int8),
     )
     # A fixed variable follows whichever bound its reduced cost presses on.
-    partition = jnp.where(task.form.fixed, jnp.where(v >= 0, 1, -1), partition)
+    partition = jnp.where(task.form.fixed, jnp.where(v >= 0, 1, -1), linearisation.partition)
     linearisation = jax.tree.map(
-        lambda a: jnp.where(optimal, a, 0), Linearisation(partition, root_weights, gaps)
+        lambda a: jnp.where(optimal, a, jnp.zeros_like(a)),
+        linearisation._replace(partition=partition),
     )
     return solution, linearisation
 

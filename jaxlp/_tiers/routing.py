@@ -74,11 +74,15 @@ def _suits_float32(plan: Plan) -> bool:
 
 
 def _pivoting(plan: Plan) -> Pivoting:
-    entries = plan.rows * plan.columns
-    cost = entries * min(plan.rows, plan.columns)
-    if not 0 < entries <= _LARGEST_TABLEAU:
+    cost = plan.rows * plan.columns * min(plan.rows, plan.columns)
+    if not affords_tableau(plan):
         return Pivoting.NONE
     return next((kind for kind, most in _PIVOTING_LIMITS.items() if cost <= most), Pivoting.NONE)
+
+
+def affords_tableau(plan: Plan) -> bool:
+    """For each instance that needs one in passing."""
+    return 0 < plan.rows * plan.columns <= _LARGEST_TABLEAU
 
 
 @functools.lru_cache(maxsize=256)

@@ -70,7 +70,7 @@ def restated(operands: Operands, plan: Plan, sign: int, dtype: np.dtype) -> Rest
         controls = controls._replace(init=init)
 
     def restore(result: Result, bounds: Bounds) -> Result:
-        found, (partition, root_weights, gaps) = result.solution, result.linearisation
+        found, (partition, root_weights, gaps, is_basis) = result.solution, result.linearisation
         u, farkas, own = (
             sign * found.u_ub,
             found.certificate.u_ub,
@@ -87,7 +87,9 @@ def restated(operands: Operands, plan: Plan, sign: int, dtype: np.dtype) -> Rest
             certificate=Certificate(farkas[:m_eq], farkas[m_eq:m], found.certificate.x[:n]),
         )
         gaps = tuple(gap[own] for gap in gaps[: 1 + bounds.two_sided])
-        linearisation = type(result.linearisation)(partition[own], root_weights[own], gaps)
+        linearisation = type(result.linearisation)(
+            partition[own], root_weights[own], gaps, is_basis
+        )
         records = tuple(r._replace(objective=sign * r.objective) for r in result.records)
         return Result(solution, records, linearisation)
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlp._core.verify import Precision
 from jaxlp._lanes.loops import (
     as_one_kernel,
     count_up,
@@ -28,6 +29,14 @@ from jaxlp._tiers.basis.simplex import peak
 # The waiting pivots take about this many bytes, and number at most the second figure. More would
 # leave the cache themselves, or slow each offer; fewer make more passes over the tableau.
 _BLOCK_BYTES, _MOST_WAITING = 2**19, 32
+# Powers of eps: an entry that is only noise, and the least pivot for a variable that must enter. A
+# higher first power fills the tableau with noise, and a lower one drops real entries. A higher
+# second one lets a dependent column in, and a lower one leaves out one that the optimum needs.
+NOISE_ENTRY, _NEEDED_PIVOT = 0.85, 0.45
+
+
+def needed_pivot(precision: Precision) -> float:
+    return max(precision.eps**_NEEDED_PIVOT, precision.least_pivot)
 
 
 class Offers(NamedTuple):

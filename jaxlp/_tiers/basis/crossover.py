@@ -23,17 +23,13 @@ from jaxlp._lanes.ops import join, positive_or, spread, take
 from jaxlp._lanes.reductions import add_up, anywhere, dot, norm
 from jaxlp._lanes.target import on_accelerator
 from jaxlp._solution import Status
-from jaxlp._tiers.basis.crash import Offers, crashed
+from jaxlp._tiers.basis.crash import NOISE_ENTRY, Offers, crashed, needed_pivot
 from jaxlp._tiers.basis.simplex import Basis, Ending, Simplex, Tolerances, Variables
 from jaxlp._tiers.basis.tableau import OwnTableau
 from jaxlp._tiers.basis.vertices import Found, found_by, judged, scaled_data, tolerances
 
-# Powers of eps: an entry that is only noise, and the least pivot for a variable that must enter. A
-# higher first power fills the tableau with noise, and a lower one drops real entries. A higher
-# second one lets a dependent column in, and a lower one leaves out one that the optimum needs.
-_NOISE_ENTRY, _NEEDED_PIVOT = 0.85, 0.45
-# Any other needs a pivot of this share of its column's largest entry, or it would make the basis
-# ill-conditioned for no gain. A larger share leaves more for the simplex method to mend.
+# A variable that need not enter takes a pivot only of this share of its column's largest entry, or
+# it would make the basis ill-conditioned for no gain.
 _OPTIONAL_PIVOT = 1e-2
 # A slack that should stay basic makes its row so much less attractive. With a figure nearer 1 it is
 # displaced and must come back; with a smaller one, any tiny pivot elsewhere would win.
@@ -106,7 +102,7 @@ def _crossed(own: _Instance, least_pivot: float) -> Found:
         y = jnp.where(own.y - own.lower <= own.upper - own.y, own.lower, own.upper)
         y, places = jnp.where(jnp.isfinite(y), y, 0), jnp.arange(n, dtype=jnp.uint32)
         return Found(y=y, v=own.costs, places=places, status=jnp.int32(0), steps=jnp.uint32(0))
-    tableau = OwnTableau(float(jnp.finfo(dtype).eps) ** _NOISE_ENTRY)
+    tableau = OwnTableau(float(jnp.finfo(dtype).eps) ** NOISE_ENTRY)
     weights = (jnp.ones(m, dtype), jnp.ones(n, dtype))
     simplex = Simplex(
         tableau, own.tolerances, weights, _STEPS_FOR_VARIABLE * (m + n), least_pivot, pushes=True
@@ -163,7 +159,7 @@ def crossover(task: Task, z: Array, u: Array, partition: Array | None) -> tuple[
     order = jnp.argsort(
         jnp.where(wanted, -urgency, jnp.where(lower < upper, prices, jnp.inf)), axis=0
     ).astype(jnp.uint32)
-    needed = max(task.precision.eps**_NEEDED_PIVOT, task.precision.least_pivot)
+    needed = needed_pivot(task.precision)
     offers = Offers(
         order=order,
         length=(lower < upper).sum(axis=0, dtype=jnp.uint32),  # a fixed one gains nothing

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlp._core.basis import encoded, with_equalities, without_equalities
-from jaxlp._core.exact_step import Candidate
+from jaxlp._core.exact_step import LOOSELY, Candidate
 from jaxlp._core.task import Answer, Outcome, Task
 from jaxlp._core.verify import Precision, Verdict
 from jaxlp._lanes.ops import positive_or, stored
@@ -92,11 +92,16 @@ def judged(
         residuals=verdict.residuals,
         vertex=~anywhere(stored(~is_basic & (side == 0))),
     )
+    is_member = without_equalities(form, is_basic)
+    is_basis = answer.vertex & ~anywhere(stored(is_member & form.fixed))
+    marked = partition * jnp.where(is_member, LOOSELY, 1).astype(jnp.int8)
+    partition = jnp.where(is_basis, marked, verdict.partition)
+    linearisation = task.goal.linearisation(form, task.scales, partition, None)
     outcome = Outcome(
         status=found.status,
         nit=found.steps.astype(jnp.int32) + 1,
         answer=answer,
-        linearisation=task.goal.linearisation(form, task.scales, verdict.partition, None),
+        linearisation=linearisation._replace(is_basis=is_basis),
         basis=encoded(form, is_basic, side),
     )
     return outcome, verdict
