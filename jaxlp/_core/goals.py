@@ -45,7 +45,7 @@ class Linearisation(NamedTuple):
     root_weights: Array  # √d, for the system that it solves; 0 for a variable that cannot move
     gaps: tuple[Array, ...]  # of a central point; 0 where a side is absent
     # LOOSELY marks just the resting members of an optimal basis, none of which is fixed.
-    is_basis: Any = False
+    is_basis: Array | bool = False
 
 
 class Optimum(NamedTuple):

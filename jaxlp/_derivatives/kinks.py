@@ -2,13 +2,14 @@
 
 Fewer variables lie between their bounds than there are rows, so many duals are optimal, and the
 iteration ends amid them. Each row that those variables leave open is a direction in which the duals
-can move. They go along it until some reduced cost is zero, and that variable takes the row. No other
-reduced cost changes its sign on the way, so the basis is optimal (Megiddo, 1991).
+can move. They go along it until some reduced cost is zero, and that variable takes the row. No
+other reduced cost changes its sign on the way, so the basis is optimal (Megiddo, 1991).
 """
 
 from __future__ import annotations
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -146,7 +147,7 @@ class KinkKernel(Kernel):
             tableau, names, _ = crashed(A, offers, float(limits.eps) ** NOISE_ENTRY)
             first = _Push(tableau, names, take(prices, names), take(ties, names))
             is_open = ~take(inside, names[: plan.rows])
-            basic = as_one_kernel(lambda *a: _pushed(*a, self.least_pivot), first, is_open)
+            basic = as_one_kernel(partial(_pushed, least_pivot=self.least_pivot), first, is_open)
             return jnp.zeros(len(names), bool).at[basic].set(True)
 
         scaled = jnp.broadcast_to(scaled, (lanes, *scaled.shape[1:]))

@@ -138,7 +138,9 @@ def tangent_kernel(kernel: SolveKernel) -> TangentKernel:
 
 def tangent_system(solved: Solved) -> TangentSystem:
     data, mu, values, (partition, root_weights, _, is_basis), _, vertex = solved
-    optimum = OptimalPoint(partition, values.x, values.v, values.u_ub, vertex, is_basis)
+    optimum = OptimalPoint(
+        partition, values.x, values.v, values.u_ub, vertex, jnp.asarray(is_basis)
+    )
     return TangentSystem(
         blocks=(data.A_eq, data.A_ub),
         root_weights=root_weights,
