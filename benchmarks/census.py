@@ -1,4 +1,4 @@
-"""Counts the feasible instances that the quick tier leaves, over whole collections.
+"""Counts the instances that the quick tier leaves, over whole collections.
 
 Each is solved with `careful=False` and no shared basis, and each answer is checked against HiGHS.
 The exit code is 1 if any is wrong.
@@ -17,8 +17,9 @@ import jax
 import numpy as np
 
 import jaxlp
-from benchmarks import solvers, workloads
+from benchmarks import oracles, solvers, workloads
 from benchmarks.families import Batch
+from benchmarks.forms import KINDS, SHAPES, Shape, generated
 from benchmarks.timing import print_table
 from benchmarks.workloads.sources import in_folder, shipped
 
@@ -29,29 +30,52 @@ _SMOOTHING = 0.01
 
 class Count(NamedTuple):
     name: str
-    feasible: int
+    instances: int
     left: int
     wrong: int
 
 
-def counted(name: str, lp: jaxlp.LP, right: np.ndarray, smoothed: bool = False) -> Count:
-    """`right` holds the optima, which are infinite for infeasible instances."""
-    feasible, mu, sides = np.isfinite(right), None, 0
+def counted(
+    name: str, lp: jaxlp.LP, right: np.ndarray, smoothed: bool = False, scale: float = 1.0
+) -> Count:
+    """`right` holds the optima: inf for an infeasible instance, and -inf for an unbounded one."""
+    mu, sides, tol = None, 0, 1e-6 if lp.c.dtype == np.float64 else 1e-3
     if smoothed:
-        mu = _SMOOTHING * (np.abs(right[feasible]).mean() or 1) / lp.c.shape[-1]
+        mu = _SMOOTHING * (np.abs(right[np.isfinite(right)]).mean() or 1) / lp.c.shape[-1]
         sides = 2 * (lp.c.shape[-1] + (0 if lp.b_ub is None else lp.b_ub.shape[-1]))
     found = jax.device_get(jaxlp.solve_batch(lp, careful=False, share_basis=False, smoothing=mu))
     left = found.status == jaxlp.Status.UNPROVED
     # A central point's objective is within μ for each side of the optimum.
-    agrees = np.isclose(found.fun, right, rtol=1e-6, atol=1e-6 + sides * (mu or 0))
+    agrees = np.isclose(found.fun, right, rtol=tol, atol=tol * scale + sides * (mu or 0))
     wrong = ~left & ~agrees & ~np.isnan(right)
-    jax.clear_caches()
-    return Count(name, int(feasible.sum()), int((left & feasible).sum()), int(wrong.sum()))
+    return Count(name, right.size, int(left.sum()), int(wrong.sum()))
 
 
 def of_batch(name: str, batch: Batch, smoothed: bool = False) -> Count:
+    jax.clear_caches()
     lp = jaxlp.LP(**batch.shared, **batch.varying)
     return counted(name, lp, solvers.with_highs(batch, "dual")(), smoothed)
+
+
+def of_form(shape: Shape, kind: str, instances: int, dtype: type = np.float64) -> Count:
+    """HiGHS gets the numbers as they were before rounding, which can spoil a planted tie."""
+    batch = generated(shape, KINDS[kind], instances, np.random.default_rng(0))
+    no_optimum = {jaxlp.Status.INFEASIBLE: np.inf, jaxlp.Status.UNBOUNDED: -np.inf}
+    each = ({name: a[k] for name, a in batch.varying.items()} for k in range(instances))
+    answers = (oracles.highs(batch.shared | own) for own in each)
+    right = np.array([no_optimum.get(status, objective) for status, objective in answers])
+    lp = jaxlp.LP(**{name: a.astype(dtype) for name, a in (batch.shared | batch.varying).items()})
+    return counted(f"{shape} {kind}", lp, right, scale=KINDS[kind].scale)
+
+
+def forms(args: argparse.Namespace, dtype: type = np.float64) -> Iterator[Count]:
+    for shape in SHAPES:
+        yield from (of_form(shape, kind, args.instances, dtype) for kind in KINDS)
+        jax.clear_caches()
+
+
+def forms32(args: argparse.Namespace) -> Iterator[Count]:
+    return forms(args, np.float32)
 
 
 def grids(args: argparse.Namespace) -> Iterator[Count]:
@@ -69,6 +93,7 @@ def netlib(args: argparse.Namespace) -> Iterator[Count]:
     for row in rows:
         if row["status"] == "optimal" and int(row["rows"]) <= _MOST_ROWS:
             lp, name = jaxlp.read(table.parent / row["file"]), Path(row["file"]).name.split(".")[0]
+            jax.clear_caches()
             yield counted(name, lp, np.array(float(row["objective"])))
 
 
@@ -81,7 +106,10 @@ def smoothed(args: argparse.Namespace) -> Iterator[Count]:
     return exact(args, smoothed=True)
 
 
-COLLECTIONS = {collection.__name__: collection for collection in (grids, netlib, exact, smoothed)}
+COLLECTIONS = {
+    collection.__name__: collection
+    for collection in (forms, forms32, grids, netlib, exact, smoothed)
+}
 
 
 def main() -> int:

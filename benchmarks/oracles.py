@@ -33,7 +33,7 @@ def highs(problem: Problem) -> tuple[Status, Any]:
     equal = low == high
     above, below = np.isfinite(high) & ~equal, np.isfinite(low) & ~equal
 
-    def run(c: np.ndarray) -> Any:
+    def run(c: np.ndarray, method: str = "highs") -> Any:
         return scipy.optimize.linprog(
             c,
             scipy.sparse.vstack([A[above], -A[below]]),
@@ -41,10 +41,13 @@ def highs(problem: Problem) -> tuple[Status, Any]:
             A[equal],
             high[equal],
             np.stack([lower, upper], axis=1),
+            method=method,
             options={"presolve": False, "primal_feasibility_tolerance": 1e-9},
         )
 
     result = run(np.asarray(problem["c"], float))
+    if result.status == 4:  # its simplex method can fail where optima tie
+        result = run(np.asarray(problem["c"], float), "highs-ipm")
     if result.status == 0:
         return Status.OPTIMAL, result.fun
     return (Status.UNBOUNDED if run(np.zeros(len(lower))).status == 0 else Status.INFEASIBLE), None

@@ -42,7 +42,7 @@ def traced_tiers(monkeypatch):
     names = []
     with monkeypatch.context() as patch:
         patch.setenv("JAXLP_CACHE", "off")
-        for name in ("basis", "quick", "careful"):
+        for name in ("basis", "quick", "embedded", "careful"):
             tier = getattr(SolveKernel, name)
             patch.setattr(SolveKernel, name, lambda *a, n=name, f=tier: (names.append(n), f(*a))[1])
         yield names

@@ -6,7 +6,7 @@ import scipy.sparse
 from support import solve_stacked
 
 import jaxlp
-from benchmarks import solvers, workloads
+from benchmarks import census, forms, solvers, workloads
 from benchmarks.workloads import geometry, inference, planning
 from jaxlp._cli.grid import shortest_path_rows
 
@@ -60,6 +60,24 @@ def test_it_leaves_few(kind, most_iterations):
     right = solvers.with_highs(workloads.as_batch(problem), "dual")()
     assert found.success.mean() >= 0.95 and found.nit.mean() < most_iterations
     np.testing.assert_allclose(found.fun[found.success], right[found.success], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "shape", [forms.Shape(26, 13, equalities=6, free=12), forms.Shape(6, 14, 3, free=3, boxed=4)]
+)
+def test_it_decides_every_kind_of_form(shape):
+    counts = [census.of_form(shape, kind, 64) for kind in forms.KINDS]
+    assert not any(count.wrong for count in counts), counts
+    assert max(count.left for count in counts) <= 1, counts
+
+
+def test_it_proves_infeasibility_in_as_few_iterations_as_an_optimum():
+    problem = geometry.stance(256, np.random.default_rng(0))
+    found = solve_stacked(problem, careful=False)
+    right = solvers.with_highs(workloads.as_batch(problem), "dual")()
+    np.testing.assert_allclose(found.fun, right, rtol=1e-8)
+    assert 0.05 < np.isinf(right).mean() < 0.5
+    assert found.nit[np.isinf(right)].mean() < 1.5 * found.nit[np.isfinite(right)].mean()
 
 
 @pytest.mark.parametrize("noise", [1e-4, 1e-6, 1e-8, 1e-10, 1e-12])

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.families import Batch
-from benchmarks.workloads.geometry import chebyshev, collision, games
+from benchmarks.workloads.geometry import chebyshev, collision, emptiness, games, stance
 from benchmarks.workloads.inference import (
     basis_pursuit,
     deep_emd,
@@ -24,6 +24,7 @@ from benchmarks.workloads.inference import (
     warcraft,
 )
 from benchmarks.workloads.metabolism import dynamic_fba, flux_variability, knockouts
+from benchmarks.workloads.networks import hydrothermal, traffic
 from benchmarks.workloads.planning import dea, knapsack, mpc, netlib, nodes, revenue
 from benchmarks.workloads.power import battery, energy_scheduling, opf, outages
 from benchmarks.workloads.sources import RANKS, Arguments, MissingDataError
@@ -57,6 +58,8 @@ SPREAD = {
     "warcraft-30": (partial(warcraft, side=30), 64),
     "transport-32": (partial(transport, n=32), 128),
     "transport-64": (partial(transport, n=64), 64),
+    "hydrothermal": (hydrothermal, 2000),
+    "traffic": (traffic, 288),
 }
 # Here bounds vary, or the matrix does, or the solution is degenerate.
 VARIED = {
@@ -72,6 +75,8 @@ VARIED = {
     "games-10": (games, 8192),
     "chebyshev": (chebyshev, 4096),
     "collision": (collision, 32768),
+    "stance": (stance, 4096),
+    "emptiness": (emptiness, 4096),
 }
 WORKLOADS = SCENARIOS | SPREAD | VARIED
 

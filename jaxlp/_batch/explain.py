@@ -68,6 +68,7 @@ def explain_job(job: Job, options: Options) -> str:
             job.schedule.chunk_size or 2**31,
         )
         for leg in reversed(legs)
+        if leg.name != "embedded"
     }
     lanes = widths.get("quick") or widths["careful"]
     machine = Machine.of(lanes, target)
@@ -187,8 +188,9 @@ def _tiers(legs: list[Leg], job: Job, from_host: bool) -> Iterator[str]:
             yield "careful alone, since the quick tier serves only the default method"
         elif name == "careful" and kernel.choices.pivoting is Pivoting.NONE:
             yield "careful (without its pivoted factor, at this size)"
-        elif name == "quick" and not kernel.has_careful_tier:
-            yield "quick (what it leaves ends UNPROVED)"
+        elif name == "embedded":
+            ending = "" if kernel.has_careful_tier else " (what it leaves ends UNPROVED)"
+            yield f"quick again on the self-dual embedding{ending}"
         elif name == "simplex":
             yield "the simplex method for what is still undecided"
         else:

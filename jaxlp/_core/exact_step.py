@@ -65,6 +65,15 @@ def indicated_partition(form: Form, before: Point, after: Point) -> Array:
     ])  # fmt: skip
 
 
+def dominant_partition(form: Form, scales: Scales, point: Point) -> Array:
+    """By which is the larger in its units, a gap or its dual. Along a ray, one of them is huge."""
+    net = form.net_dual(point.duals)
+    return _partition(form, [
+        ((gap * scales.v_unit() < dual * scales.z_unit()) | form.boxed) & (side.sign * net > 0)
+        for side, gap, dual in zip(form.sides, point.gaps, point.duals, strict=True)
+    ])  # fmt: skip
+
+
 def solution_partition(form: Form, scales: Scales, z: Array, u: Array) -> Array:
     """From an earlier solution. A slack goes by its dual, since its limit may have moved."""
     is_slack, v = (np.arange(len(z)) >= form.A.plan.columns)[:, None], form.reduced_costs(u)

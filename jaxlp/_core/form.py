@@ -9,6 +9,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -96,13 +97,14 @@ class Point(NamedTuple):
     u: Array
     gaps: tuple[Array, ...]  # per side; they reach sign·(z − bound) as the iterate turns feasible
     duals: tuple[Array, ...]
+    kappa: Array | None = None  # on the self-dual embedding, the slack of the duality gap
 
     def complementarity(self) -> Array:
         return total(dot(gap, dual) for gap, dual in zip(self.gaps, self.duals, strict=True))
 
     def sides(self) -> Point:
         """The gaps and duals alone."""
-        return self._replace(z=None, u=None)  # type: ignore[arg-type]
+        return self._replace(z=None, u=None, kappa=None)  # type: ignore[arg-type]
 
     def moved(self, direction: Point, alpha: Array, tau: Array) -> Point:
         return Point(
@@ -110,6 +112,7 @@ class Point(NamedTuple):
             self.u + alpha * direction.u,
             tuple(a + tau * da for a, da in zip(self.gaps, direction.gaps, strict=True)),
             tuple(a + alpha * da for a, da in zip(self.duals, direction.duals, strict=True)),
+            jax.tree.map(lambda a, da: a + alpha * da, self.kappa, direction.kappa),
         )
 
 
@@ -206,6 +209,11 @@ class Form:
         limits = tuple(jnp.where(recession & finite, 0, limit) for limit, finite in pairs)
         fixed = self.fixed | (recession & self.boxed) if self.two_sided else self.fixed
         return Form(self.A, c, b, limits, self._finite, fixed)
+
+    def seeking_point(self, chosen: Array, unit: Array) -> Form:
+        """In the chosen lanes each gap costs one `unit`, so any feasible problem has an optimum."""
+        c = jnp.where(chosen, total(side.sign * side.present * unit for side in self.sides), self.c)
+        return Form(self.A, c, self.b, self._limits, self._finite, self.fixed)
 
     def pinned(self, pins: Array | None) -> Form:
         """With variables fixed: on their lower bound where `pins` is 1, their upper where −1."""

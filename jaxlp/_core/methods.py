@@ -29,7 +29,7 @@ _CONSERVATIVE_CENTRING = 0.1
 _TRUSTED_STEP = 1 / 3
 
 
-def _lengths(rule: StepRule, info: StepInfo) -> tuple[Array, Array]:
+def step_lengths(rule: StepRule, info: StepInfo) -> tuple[Array, Array]:
     """Applies the rule, which is written for scalars, to each lane."""
 
     def apply(rule: StepRule, info: StepInfo) -> tuple[Array, Array]:
@@ -71,7 +71,7 @@ def corrected_step(newton: Newton, rule: StepRule, *, final: Any, conservative: 
         )
 
     predictor, (move, info) = newton.twice(tuple(final - p for p in newton.products), correct)
-    alpha, tau = _lengths(rule, info)
+    alpha, tau = step_lengths(rule, info)
     alpha, tau = inside(alpha, info.alpha_max), inside(tau, info.tau_max)
     return Step(move, alpha, tau, jnp.isfinite(info.next_gap(alpha, tau)), predictor)
 
@@ -93,7 +93,7 @@ def barrier_newton_step(newton: Newton, rule: StepRule, *, lam: Any, anywhere: b
         )
 
     paper, info = newton.described(solved(1.0, 1.0))
-    alpha, tau = _lengths(rule, info)
+    alpha, tau = step_lengths(rule, info)
     move = paper
     if lam is not None:
         # (1.3) is the system for λ = 1 in the unknown λ·Δx, with λτ in place of τ.

@@ -45,6 +45,7 @@ class Step(NamedTuple):
     tau: Array
     is_finite: Array
     predictor: Point  # the paper's direction, which holds the indicator
+    share: Array | float = 1.0  # of the residuals, that full steps would remove
 
 
 @dataclasses.dataclass(frozen=True)

@@ -28,6 +28,8 @@ _LEAST_GAP_UNIT = 1e-2
 # second figure is in negligible errors. Stricter figures would regularise sound runs, which slows
 # them; laxer ones would let an inaccurate factor go on.
 _LEAST_FALL, _NOTICED = 0.1, 100.0
+# A step that aims to remove less of the residuals than this cannot be said to miss.
+_TELLING_SHARE = 0.5
 # The regularisation weakens by this factor while it is the worse trouble, and else returns by it. A
 # smaller factor adapts too slowly, and a larger one swings between the two troubles.
 _WEAKENING = 10.0
@@ -46,6 +48,7 @@ class Progress(NamedTuple):
     is_regularised: Array  # since a step has missed its rows, which shows an inaccurate factor
     weakening: Array  # the factor by which that regularisation has been weakened since
     is_sure: Array  # the partition can be taken as it is
+    size: Array  # of z or u, whichever is the larger in its units
 
 
 def no_progress(point: Point) -> Progress:
@@ -60,6 +63,7 @@ def no_progress(point: Point) -> Progress:
         is_regularised=jnp.zeros(lanes, bool),
         weakening=jnp.ones(lanes, dtype),
         is_sure=jnp.ones(lanes, bool),
+        size=jnp.ones(lanes, dtype),
     )
 
 
@@ -121,7 +125,8 @@ def with_regularisation_adjusted(
     """
     was, errors = before.residuals.errors[:2], after.residuals.errors[:2]
     due = (1 - _LEAST_FALL * jnp.stack([step.tau, step.alpha])) * was
-    missed, dual_missed = after.running & (errors > due) & (errors > _NOTICED * negligible)
+    tells = after.running & (step.share > _TELLING_SHARE)
+    missed, dual_missed = tells & (errors > due) & (errors > _NOTICED * negligible)
     held_back = dual_missed & regularised & (errors[1] > errors[0])
     change = jnp.where(held_back, _WEAKENING, jnp.where(missed, 1 / _WEAKENING, 1))
     weakening = jnp.clip(change * progress.weakening, 1, 1 / jnp.finfo(errors.dtype).eps)

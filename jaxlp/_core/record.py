@@ -23,6 +23,7 @@ class Stage(enum.IntEnum):
     NOTHING = 0
     QUICK_IN_FLOAT32 = enum.auto()
     QUICK = enum.auto()
+    EMBEDDED = enum.auto()
     EXACT_STEP = enum.auto()
     RESUMED = enum.auto()
     LEAST_SQUARES_START = enum.auto()

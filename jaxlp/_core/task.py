@@ -21,8 +21,8 @@ from jaxlp._sparse import Sparse
 
 # The statuses of a lane that has none yet. A resumable one comes with an iterate near its goal.
 # A deferred one needs the pivoted factor, which this program was compiled without. An untried one
-# has been through the basis tier only.
-PENDING, RESUMABLE, DEFERRED, UNTRIED = -1, -2, -3, -4
+# has been through the basis tier only. One that went astray may fare better on the embedding.
+PENDING, RESUMABLE, DEFERRED, UNTRIED, ASTRAY = -1, -2, -3, -4, -5
 DEFAULT_MAX_ITERS = 300
 
 
@@ -39,6 +39,7 @@ class Choices(NamedTuple):
     """What the route has chosen for the tiers."""
 
     iterates_in_float32: bool  # the quick tier does; towards a central point, only at first
+    embeds: bool  # it iterates on the self-dual embedding
     exact_passes: int  # of the quick tier's exact step
     is_compact: bool  # its solves are compiled once, in a loop
     factors_after_exchange: bool  # its exact step does, and does not go on with the old factor

@@ -121,6 +121,7 @@ class Rows(NamedTuple):
     z: Array  # within its bounds, with the slacks that x implies
     violation: Array
     terms: Array
+    binding: Array  # the distance from its limit within which a row counts as on it
     failing: Array  # the violations of the rows that do not pass
     relative: Array
     error: Array
@@ -185,14 +186,14 @@ def judge_rows(
     violation = stored(form.b + b_shift - activity - A.on_rows(z))
     terms, slack = stored(form.row_terms(z)), jnp.abs(A.on_rows(z))
     unit = jnp.maximum(scales.primal / scales.row, slack)
-    allowed, own = _allowances(
-        precision, unit, scales.trusted_z(1 / scales.row), terms, jnp.abs(form.b) + slack
-    )
-    allowed = stored(allowed + precision.rounding * terms)
-    # A resting slack claims that its row binds.
+    # A resting slack claims that its row binds. Its limit is then the row's data.
     rests = total(side.present & (claimed == side.bound) for side in form.sides)
+    data = jnp.abs(form.b) + jnp.abs(A.on_rows(jnp.where(rests, claimed, z)))
+    allowed, own = _allowances(precision, unit, scales.trusted_z(1 / scales.row), terms, data)
+    allowed = stored(allowed + precision.rounding * terms)
     off_claim = jnp.abs(violation) + A.on_rows(stored(jnp.where(rests, jnp.abs(z - claimed), 0)))
-    sharply = jnp.minimum(precision.sharp * own + precision.disagreement * terms, allowed)
+    binding = precision.sharp * own + precision.disagreement * terms
+    sharply = jnp.minimum(binding, allowed)
     if graded:
         unit = jnp.maximum(unit, _least_terms(A.map_entries(inverse_size).matvec, z, form.b))
     excess = stored(
@@ -208,6 +209,7 @@ def judge_rows(
         z,
         violation,
         terms,
+        binding,
         jnp.where(errors > 1, violation, 0),
         relative,
         _worst(largest(errors), relative / precision.tol, 0 * size),
@@ -255,10 +257,8 @@ def judge_optimum(
     unpriced = jnp.where(remote, v, 0)
     slackness = jnp.maximum(jnp.abs(v) - rounding, 0) * jnp.where(remote, jnp.abs(z), distance)
     # A slack that `judge_rows` found to bind may be a rounding error away from its limit.
-    binding_distance = (precision.sharp + precision.disagreement) * rows.terms[
-        form.A.plan.equalities :
-    ]
-    away = distance > jnp.pad(binding_distance, ((form.A.plan.columns, 0), (0, 0)))
+    plan = form.A.plan
+    away = distance > jnp.pad(rows.binding[plan.equalities :], ((plan.columns, 0), (0, 0)))
     wrong = jnp.where(away, jnp.abs(v), -jnp.abs(v)) + precision.eps * terms
     sharply = jnp.minimum(precision.sharp * own, allowed + rounding)
     excess = jnp.where(form.fixed, 0, wrong - sharply)

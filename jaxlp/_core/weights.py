@@ -19,6 +19,10 @@ _REACH, _LASTING_REACH = 10.0, 1e5
 # keeps the pivots apart from zero. A lower one lets the gap close before the dual residual has. A
 # higher one leaves W's pivots to its dual regularisation, which then misses the rows.
 _INVERTED_REACH = 1e3
+# The same for the multiplier of an equality, when the Gram matrix is taken by columns. It widens
+# the range of the weights by this factor. With 1e3 in float32, four in five of the stance workload
+# name a wrong basis; with 1 in float64, the census leaves twice as many undecided.
+_ROW_REACH = {"float32": 1.0, "float64": 1e3}
 # The same for `with_damping`, which must not slow a healthy run, and `with_stiffening`, which must.
 # A larger first figure lets z drift until the rows lose their digits; a smaller second one stops z
 # from reaching the feasible set at all.
@@ -61,6 +65,12 @@ def with_proximal_cap(
     capped = ~(near[0] | near[-1])
     floor = jnp.where(capped, weights.mean_gap / reach, 0)
     return weights._replace(curvature=jnp.maximum(weights.curvature, floor), capped=capped)
+
+
+def proximal_rows(form: Form, scales: Scales, point: Point, gap: Array) -> Array:
+    """The same for u. By columns an equality has an infinite weight, and so an elasticity."""
+    reach = _ROW_REACH[point.u.dtype.name] * (point.u**2 + (scales.dual * scales.row) ** 2)
+    return positive_or(gap / form.side_count, _NOMINAL_GAP * scales.trusted_cost()) / reach
 
 
 def with_damping(weights: Weights, scales: Scales, chosen: Array) -> Weights:

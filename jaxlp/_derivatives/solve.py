@@ -74,9 +74,7 @@ class TangentKernel(Kernel):
         return Tangents._make([*shapes, jax.ShapeDtypeStruct((), bool)])
 
     def tilings(self, target: Target, from_host: bool, shares_matrix: bool) -> dict[str, Tiling]:
-        quick = routing.quick_tiling(
-            self.plan, target, from_host, shares_matrix, is_derivative=True
-        )
+        quick = routing.quick_tiling(self.plan, target, from_host, shares_matrix, in_float64=True)
         careful = routing.careful_tiling(self.plan, target, from_host)
         careful = careful if target.is_accelerator else careful._replace(most=1)
         return {"quick": quick} | ({"careful": careful} if self.has_careful_tier else {})

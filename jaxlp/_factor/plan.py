@@ -24,6 +24,9 @@ _AUGMENTED_SHARE = 1 / 3
 # The factor by rows is the more accurate where they are equalities, or degenerate. Up to this order
 # it costs less than the rest of an iteration; at 12×4 it already takes most of the time.
 _MOST_ROWS_OF_NO_COST = 8
+# A dense matrix is factored by columns from this many rows for each column on. That halves the Gram
+# matrix, and a free variable then needs next to no cap.
+_TALL = 1.4
 _PRODUCT_NANOSECONDS = 0.02  # for a multiply-add in a matrix product
 
 # A block of rows: the pattern of a sparse one, the height of a dense one, or None.
@@ -53,6 +56,8 @@ class Plan(NamedTuple):
     @property
     def by_columns(self) -> bool:
         """Whether to factor the n×n matrix AᵀD A instead of the m×m matrix A D Aᵀ."""
+        if self.pattern is None:
+            return self.rows > max(_TALL * self.columns, _MOST_ROWS_OF_NO_COST)
         is_tall = self.rows > max(2 * self.columns, _MOST_ROWS_OF_NO_COST)
         return is_tall and 2 * self.equalities <= self.columns
 

@@ -21,6 +21,7 @@ from jaxlp._core.record import Record, record_shapes
 from jaxlp._core.scaling import measure
 from jaxlp._core.start import centred_start, completed, given_start
 from jaxlp._core.task import (
+    ASTRAY,
     DEFAULT_MAX_ITERS,
     PENDING,
     RESUMABLE,
@@ -130,6 +131,10 @@ class SolveKernel(Kernel):
             legs.append(Leg(self, "basis", routing.basis_tiling(plan, target, from_host)))
         if self.has_quick_tier:
             legs.append(Leg(self, "quick", quick))
+            if from_host or not self.has_careful_tier:  # inline, the careful tier will do
+                kernel = dataclasses.replace(self, choices=routing.on_embedding(self.choices))
+                tiling = routing.embedding_tiling(plan, target, from_host, shares_matrix)
+                legs.append(Leg(kernel, "embedded", tiling, is_rare=True))
         else:  # every instance comes to the careful tier
             careful = quick._replace(seconds=careful.seconds)
         if self.has_careful_tier or not self.has_quick_tier:
@@ -195,6 +200,10 @@ class SolveKernel(Kernel):
             is_long = results.solution.nit >= DEFAULT_MAX_ITERS
             is_spent = (status == Status.ITERATION_LIMIT.value) & is_long
             return (status == Status.NUMERICAL_ERROR.value) | is_spent
+        if leg == "embedded" and not self.has_careful_tier:
+            return status == Status.UNPROVED.value
+        if leg == "embedded":  # it gains nothing where a run in the same precision came near
+            return (status == ASTRAY) | ((status == RESUMABLE) & self.choices.iterates_in_float32)
         return status == UNTRIED if leg == "quick" else status < 0
 
     def basis(self, operands: Operands, _: None) -> Result:
@@ -208,6 +217,8 @@ class SolveKernel(Kernel):
         outcome = (find_centre if self.smoothed else find_vertex)(task)
         outcome = outcome if self.has_careful_tier else unproved_if_pending(task, outcome)
         return self._result(task, outcome, Tier.QUICK, (outcome.record, task.record))
+
+    embedded = quick
 
     def careful(self, operands: Operands, results: Result | None) -> Result:
         lanes = 1 if results is None else len(results.solution.status)

@@ -35,10 +35,10 @@ _SIMPLEX_BYTES = 2**29
 # more.
 _USUAL_ITERATIONS, _FLOAT64_ITERATIONS = 8, 22
 _VECTOR_NANOSECONDS = 12  # for an entry of an iteration's vectors
-_CAREFUL_COST = 3  # in quick solves
+_EMBEDDING_COST, _CAREFUL_COST = 2, 3  # in quick solves
 # An iteration's measured time over the reckoned one. The start, the exact step and the wait for a
 # tile's slowest lane are worth so many more iterations.
-_NETWORK_ITERATION, _OTHER_ITERATION, _FIXED_ITERATIONS = 0.7, 1.5, 4
+_NETWORK_ITERATION, _TALL_ITERATION, _OTHER_ITERATION, _FIXED_ITERATIONS = 0.7, 0.5, 1.5, 4
 
 # Tiles on CPU. A narrow one pays each operation's overhead for few instances. A wide one leaves the
 # cache, and waits longer for its slowest lane.
@@ -96,6 +96,7 @@ def choices_for(plan: Plan, dtype: np.dtype, smoothed: bool) -> Choices:
     is_well_conditioned = plan.is_network or (plan.pattern is None and order < _ROWS_FOR_TWO_PASSES)
     return Choices(
         iterates_in_float32=rough,
+        embeds=False,
         exact_passes=1 if is_well_conditioned else 2,
         # After a long iteration the loop's copies cost little, and a sparse solve is much code.
         is_compact=not _suits_float32(plan),
@@ -103,6 +104,17 @@ def choices_for(plan: Plan, dtype: np.dtype, smoothed: bool) -> Choices:
         factors_after_exchange=plan.pattern is not None,
         pivoting=_pivoting(plan),
         finishes_by_simplex=not _pivoting(plan) and 0 < costs.tableau_bytes(plan) <= _SIMPLEX_BYTES,
+    )
+
+
+def on_embedding(choices: Choices) -> Choices:
+    """For what the quick tier's first run leaves. That is seldom much, so its code is compact."""
+    return choices._replace(
+        iterates_in_float32=False,
+        embeds=True,
+        exact_passes=2,
+        is_compact=True,
+        factors_after_exchange=True,
     )
 
 
@@ -122,6 +134,8 @@ def seconds_alone(plan: Plan, quick: Tiling, iterations: float = 12) -> float:
     Over the benchmark's workloads this is within a factor of two of the measured time.
     """
     share = _NETWORK_ITERATION if plan.is_network else _OTHER_ITERATION
+    if plan.pattern is None and plan.by_columns:
+        share = _TALL_ITERATION
     return share * quick.seconds * (iterations + _FIXED_ITERATIONS) / _usual_iterations(plan)
 
 
@@ -138,7 +152,7 @@ def _on_accelerator(
 
 @functools.lru_cache(maxsize=256)
 def quick_tiling(
-    plan: Plan, target: Target, from_host: bool, shares_matrix: bool, is_derivative: bool = False
+    plan: Plan, target: Target, from_host: bool, shares_matrix: bool, in_float64: bool = False
 ) -> Tiling:
     if target.is_accelerator:
         size, seconds = (
@@ -154,12 +168,19 @@ def quick_tiling(
         return Tiling(1, most, quick_seconds(plan, Machine.SCALAR))
     seconds, rough = quick_seconds(plan, Machine.VECTOR), _suits_float32(plan)
     if size > (_SMALL_FLOAT32_LANE if rough else _SMALL_LANE):
-        is_float64 = is_derivative or not rough
+        is_float64 = in_float64 or not rough
         lanes = VECTOR_LANES if size > _VAST_LANE and is_float64 else LANES_IN_A_PASS
         return Tiling(lanes, lanes, seconds)
     passes = (_DENSE_TILE if plan.pattern is None else _SPARSE_TILE) // size // LANES_IN_A_PASS
     lanes = min(max(passes * LANES_IN_A_PASS, _FEWEST_LANES), _MOST_LANES)
     return Tiling(_FEWEST_LANES, _FEWEST_LANES if from_host else lanes, seconds)
+
+
+def embedding_tiling(plan: Plan, target: Target, from_host: bool, shares_matrix: bool) -> Tiling:
+    tiling = quick_tiling(plan, target, from_host, shares_matrix, in_float64=True)
+    most = _RARE_ACCELERATOR_LANES if target.is_accelerator else LANES_IN_A_PASS
+    most = min(tiling.most, most)
+    return Tiling(min(tiling.fewest, most), most, _EMBEDDING_COST * tiling.seconds)
 
 
 def careful_tiling(plan: Plan, target: Target, from_host: bool) -> Tiling:

@@ -48,6 +48,8 @@ def typical_of(indices: np.ndarray, sample: Result, rows: int) -> Typical:
     agreeing = np.take_along_axis(counts, partitions % 3, axis=0)
     distances = (len(partitions) - agreeing).sum(axis=1) / max(len(partitions) - 1, 1)
     lacking = rows - (partitions == 0).sum(axis=1)
+    # Where optima tie, more variables are off their bounds than a basis holds.
+    distances *= np.minimum(rows / np.maximum(rows - lacking, 1), 1)
     is_full = sample.solution.vertex & (lacking == 0)
     best = int(np.argmin((distances + 1) * np.where(is_full, 1, 1.5)))
     return Typical(int(indices[best]), float(distances[best]), bool(is_full[best]))

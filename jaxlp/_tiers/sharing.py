@@ -1,6 +1,6 @@
 """A batch that shares a basis, if that pays.
 
-The rule. A sample gives the cost of an instance alone, the careful tier's part included. The basis
+The rule. A sample gives the cost of an instance alone, second runs included. The basis
 of a typical one is tried if the sample's bases are near enough to promise a saving, or if a failed
 trial would cost little anyway. A few instances walk from it, then a tile, then the rest, each only
 if those before them took less time than they would have alone.
@@ -127,8 +127,8 @@ class _Sharing:
         quick = routing.seconds_alone(
             self.kernel.plan, route[0].leg.tiling, float(found.nit.mean())
         )
-        careful = next((leg.tiling.seconds for _, leg, _ in route if leg.name == "careful"), 0)
-        return float(quick + careful * (found.status < 0).mean())
+        again = next((leg.tiling.seconds for _, leg, _ in route if leg.is_rare), 0)
+        return float(quick + again * (found.status < 0).mean())
 
     def seconds_saved(self, exchanges: float, preparation: float, count: int) -> float:
         """By sharing, on this many instances; or 0 if it does not promise enough."""

@@ -31,6 +31,9 @@ _ABOVE_ERROR = 10
 # a basic variable. With fewer, rounded marginals would draw in variables for nothing; with more, a
 # tiny mass would be missed.
 _DISAGREEMENTS = 4
+# A solve that leaves this share of the verifier's bound is refined. The verifier measures each row
+# against its own terms, so it can refuse what is within its bound in units.
+_BLUNT = 0.25
 
 
 class Fault(NamedTuple):
@@ -42,6 +45,7 @@ class Fault(NamedTuple):
     culprit: Array  # otherwise, the variable that is outside its bounds or wrongly priced
     v: Array
     residual: Array
+    is_blunt: Array  # the solve has left more than the verifier may accept
 
 
 def worst_fault(
@@ -70,7 +74,8 @@ def worst_fault(
         is_primal, primal, dual
     )
     exists = is_primal | (dual > least_dual)
-    return Fault(exists, is_primal, miscounted, culprit & ~miscounted, v, residual)
+    is_blunt = jnp.maximum(lacking - precision.disagreement, surplus) > _BLUNT * precision.sharp
+    return Fault(exists, is_primal, miscounted, culprit & ~miscounted, v, residual, is_blunt)
 
 
 class Exchange(NamedTuple):
@@ -129,12 +134,10 @@ def moved(old: Candidate, fault: Fault, exchange: Exchange) -> Candidate:
 
 
 def exchanged(
-    form: Form, scales: Scales, precision: Precision, solve: Solve, old: Candidate, fault: Fault
+    form: Form, scales: Scales, solve: Solve, old: Candidate, fault: Fault, exchange: Exchange
 ) -> Candidate:
     """The exact step on the new partition, by the factor of the old one."""
-    partition, blocks, dz, du, pivot, length = exchange_for(
-        form, scales, precision, solve, old, fault
-    )
+    partition, blocks, dz, du, pivot, length = exchange
     z, v, basic, is_primal = old.z, fault.v, old.partition == 0, fault.is_primal
     # The blocking variable takes whatever value leaves the rest solvable with the old factor.
     settled = stored(on_bounds(form, z, partition))

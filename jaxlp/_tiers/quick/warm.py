@@ -18,7 +18,7 @@ from jaxlp._core.system import Solve, System
 from jaxlp._core.task import Task
 from jaxlp._lanes.ops import positive_or, select, spread, stored, total, unfolded, update_where
 from jaxlp._lanes.reductions import largest, over_rows, sums_and_peaks
-from jaxlp._tiers.quick.exchange import exchanged, worst_fault
+from jaxlp._tiers.quick.exchange import exchange_for, exchanged, worst_fault
 
 # A typical reduced cost, as a share of the largest cost. It sets the first duals, so a poor figure
 # costs iterations and nothing else.
@@ -165,7 +165,8 @@ def old_basis(task: Task, earlier: Earlier, projector: Callable[[Array], Solve])
 
         def mended() -> Candidate:
             fault = worst_fault(form, scales, precision, old, is_accurate=False)
-            return select(fault.exists, exchanged(form, scales, precision, solve, old, fault), old)
+            exchange = exchange_for(form, scales, precision, solve, old, fault)
+            return select(fault.exists, exchanged(form, scales, solve, old, fault, exchange), old)
 
         new = update_where(wanted, mended, old)
         is_optimal = jnp.maximum(*_errors(task, new.z, new.u)) <= _STILL_OPTIMAL
