@@ -58,14 +58,16 @@ def of_batch(name: str, batch: Batch, smoothed: bool = False) -> Count:
 
 
 def of_form(shape: Shape, kind: str, instances: int, dtype: type = np.float64) -> Count:
-    """HiGHS gets the numbers as they were before rounding, which can spoil a planted tie."""
+    """HiGHS gets the numbers before they are scaled, for its absolute tolerances, or rounded."""
+    scale, unscaled = KINDS[kind].scale, KINDS[kind]._replace(scale=1)
+    plain = generated(shape, unscaled, instances, np.random.default_rng(0))
     batch = generated(shape, KINDS[kind], instances, np.random.default_rng(0))
     no_optimum = {jaxlp.Status.INFEASIBLE: np.inf, jaxlp.Status.UNBOUNDED: -np.inf}
-    each = ({name: a[k] for name, a in batch.varying.items()} for k in range(instances))
-    answers = (oracles.highs(batch.shared | own) for own in each)
+    each = ({name: a[k] for name, a in plain.varying.items()} for k in range(instances))
+    answers = (oracles.highs(plain.shared | own) for own in each)
     right = np.array([no_optimum.get(status, objective) for status, objective in answers])
     lp = jaxlp.LP(**{name: a.astype(dtype) for name, a in (batch.shared | batch.varying).items()})
-    return counted(f"{shape} {kind}", lp, right, scale=KINDS[kind].scale)
+    return counted(f"{shape} {kind}", lp, scale * right, scale=scale)
 
 
 def forms(args: argparse.Namespace, dtype: type = np.float64) -> Iterator[Count]:

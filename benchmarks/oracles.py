@@ -6,7 +6,7 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse
 
-from jaxlp import LP, Certificate, Status
+from jaxlp import LP, Certificate, Conflict, Status
 
 Problem = dict[str, Any]  # the arguments of `LP`, for a minimisation
 
@@ -83,6 +83,31 @@ def proves_unbounded(problem: Problem, certificate: Certificate, x: Any) -> bool
     leak = np.concatenate([-change[np.isfinite(floors)], change[np.isfinite(ceilings)], [0]]).max()
     gain = -np.dot(problem["c"], ray)
     return bool(gain > 0 and leak <= 1e-6 * gain and violation(problem, x) <= 1e-7)
+
+
+def _members(found: Conflict) -> np.ndarray:
+    return np.concatenate([found.eq, found.ub, found.lower, found.upper])
+
+
+def _can_hold(problem: Problem, members: np.ndarray) -> bool:
+    A, low, high, lower, upper = as_rows(problem)
+    rows, has_lower, has_upper = np.split(members, [len(low), len(low) + len(lower)])
+    kept = {"c": np.zeros(len(lower)), "A_ub": A[rows], "b_lb": low[rows], "b_ub": high[rows]}
+    kept |= {
+        "lower": np.where(has_lower, lower, -np.inf),
+        "upper": np.where(has_upper, upper, np.inf),
+    }
+    return highs(kept)[0] == Status.OPTIMAL
+
+
+def is_infeasible(problem: Problem, found: Conflict) -> bool:
+    return not _can_hold(problem, _members(found))
+
+
+def is_irreducible(problem: Problem, found: Conflict) -> bool:
+    members = _members(found)
+    without_one = (members & (np.arange(len(members)) != k) for k in np.flatnonzero(members))
+    return is_infeasible(problem, found) and all(_can_hold(problem, rest) for rest in without_one)
 
 
 def arguments(lp: LP) -> Problem:

@@ -7,17 +7,20 @@ from jaxlp._batch.explain import explain
 from jaxlp._batch.precompile import precompile
 from jaxlp._batch.ranging import ranging
 from jaxlp._core.methods import Method, barrier_newton, predictor_corrector
-from jaxlp._files.model import Model
 from jaxlp._files.read import read, read_model
 from jaxlp._files.text import ReadError
 from jaxlp._files.write import write
 from jaxlp._flow import Path, flow
+from jaxlp._modelling.conflict import Conflict, conflict
+from jaxlp._modelling.model import Model
+from jaxlp._modelling.soft import solve_soft
 from jaxlp._problem import LP
 from jaxlp._solution import (
     Certificate,
     LinprogResult,
     Ranges,
     Sensitivity,
+    SoftSolution,
     Solution,
     SolveError,
     Status,
@@ -36,6 +39,7 @@ __version__ = "0.1.0"
 __all__ = [
     "LP",
     "Certificate",
+    "Conflict",
     "History",
     "LinprogResult",
     "Method",
@@ -44,6 +48,7 @@ __all__ = [
     "Ranges",
     "ReadError",
     "Sensitivity",
+    "SoftSolution",
     "Solution",
     "SolutionList",
     "SolveError",
@@ -51,6 +56,7 @@ __all__ = [
     "StepInfo",
     "Tier",
     "barrier_newton",
+    "conflict",
     "explain",
     "flow",
     "layers",
@@ -64,6 +70,7 @@ __all__ = [
     "read_model",
     "solve",
     "solve_batch",
+    "solve_soft",
     "steps",
     "trace",
     "write",

@@ -16,6 +16,7 @@ from jaxlp._inputs import (
     batch_indexer,
     common_float,
     is_traced,
+    on_host,
     public_matrix,
     reject_nan,
 )
@@ -125,6 +126,16 @@ class LP:
         own = {name: owned(getattr(data, name), given) for name, given in changes.items()}
         return LP.tree_unflatten(maximize, data._replace(**own))
 
+    def frozen(self) -> LP:
+        """The same problem as a pytree with no leaves, for a field of a Flax or Equinox module.
+
+        No optimiser or checkpoint then sees its arrays. It is hashable, and compares by value. Its
+        `replace` gives an ordinary `LP`.
+        """
+        if is_traced(self):
+            raise ValueError("this LP is traced; freeze it outside jit, vmap and grad")
+        return _FrozenLP(self)
+
     def __getitem__(self, index: Any) -> LP:
         """The chosen instances of a batch, by any NumPy index into its axes."""
         batch, indexed = self.batch_shape, batch_indexer("LP", self.batch_shape, index)
@@ -161,6 +172,37 @@ class LP:
         lp = object.__new__(cls)
         lp._data, lp._maximize = Data(*fields), maximize
         return lp
+
+
+@jax.tree_util.register_static
+class _FrozenLP(LP):
+    __slots__ = ("_hash",)
+
+    def __init__(self, lp: LP) -> None:
+        self._maximize = lp.maximize
+        self._data = jax.tree.map(lambda a: sealed(np.array(on_host(a))), lp._data)
+        self._hash = hash(self._contents())
+
+    def _contents(self) -> tuple[Any, ...]:
+        arrays, layout = jax.tree.flatten(self._data)
+        return self._maximize, layout, *((a.dtype, a.shape, a.tobytes()) for a in arrays)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, _FrozenLP) and self._contents() == other._contents()
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process hashes bytes differently."""
+        return LP.frozen, (thawed(self),)
+
+
+def thawed(lp: LP) -> LP:
+    """With its arrays for leaves, whether or not it is frozen."""
+    return LP.tree_unflatten(lp.maximize, lp._data)
 
 
 def lp_that_may_fail(arguments: dict[str, Any], unchecked: Container[str]) -> LP:

@@ -34,8 +34,8 @@ _MESSAGES = {
     Status.OPTIMAL: "The residuals and the gap meet the tolerance.",
     Status.ITERATION_LIMIT: "The iteration limit was reached. Raise max_iters or loosen tol.",
     Status.INFEASIBLE: (
-        "No point meets the constraints. Check that lower ≤ upper, and relax the rows where "
-        "certificate.u_eq or certificate.u_ub is nonzero."
+        "No point meets the constraints. jaxlp.conflict names rows and bounds that cannot all "
+        "hold, and jaxlp.solve_soft lets rows be broken at a price."
     ),
     Status.UNBOUNDED: (
         "The objective improves without limit. Bound the variables where certificate.x is nonzero."
@@ -162,6 +162,20 @@ class Solution:
         status, x, fun, nit = (a.tolist() for a in shown)  # which serves PyTorch's tensors too
         x = np.array2string(np.array(x), precision=6, threshold=12, suppress_small=True)
         return f"Solution({Status(status).name}, fun={fun:.9g}, nit={nit}, x={x})"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
+class SoftSolution(Solution):
+    """What `solve_soft` returns: a `Solution` whose `fun` includes the penalties.
+
+    Attributes:
+        violation_eq: A_eq x − b_eq.
+        violation_ub: how far A_ub x is above b_ub; negative if it is below b_lb; and otherwise 0.
+    """
+
+    violation_eq: jax.Array
+    violation_ub: jax.Array
 
 
 @jax.tree_util.register_dataclass

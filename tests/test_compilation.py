@@ -28,7 +28,12 @@ def test_without_the_careful_tier_an_instance_is_right_or_unproved(monkeypatch):
             optimised_jit(jax.grad(loss, has_aux=True))(batch["b_eq"])
         )
     unproved = solutions.status == Status.UNPROVED
-    assert tiers == ["quick"] and unproved.any() and solutions.success[::2].sum() > 9
+    assert (
+        "careful" not in tiers
+        and "quick" in tiers
+        and unproved.any()
+        and solutions.success[::2].sum() > 9
+    )
     assert (
         np.isfinite(solutions.x).all()
         and not gradient[unproved].any()

@@ -11,6 +11,7 @@ LAYERS = [
     {"torch"},
     {"cvxpy", "layers", "losses", "plot"},
     {"_flow", "_files", "_learning"},
+    {"_modelling"},
     {"_batch"},
     {"_solve"},
     {"_derivatives"},

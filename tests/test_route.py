@@ -66,7 +66,7 @@ def test_the_tier_is_the_one_that_was_needed():
         (P, ["quick, in float32", "quick, exact step"]),
         (
             {"c": [1, 1], "A_ub": [[1, -1]], "b_ub": [1], "maximize": True},
-            ["quick, in float32", "careful, least squares start", "careful, phase one"],
+            ["quick, embedded", "quick, exact step"],
         ),
     ],
 )

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxlp._core.form import plan_of
 from jaxlp._inputs import is_traced
-from jaxlp._problem import LP
+from jaxlp._problem import LP, thawed
 from jaxlp._solution import Certificate, Solution, Status, count_statuses, summarise
 from jaxlp._solve.options import Options
 from jaxlp._sparse import to_dense
@@ -48,11 +48,11 @@ def solve_in_buckets(
     for index, lp in enumerate(lps):
         if not isinstance(lp, LP) or lp.batch_shape:
             raise ValueError(f"lp[{index}] is {lp!r}; expected a jaxlp.LP without batch axes")
-        buckets[_bucket(lp)].append(index)
+        buckets[_bucket(thawed(lp))].append(index)
 
     solutions: dict[int, Solution] = {}
     for indices in buckets.values():
-        members = [lps[index] for index in indices]
+        members = [thawed(lps[index]) for index in indices]
         if len({_layout(lp) for lp in members}) > 1:
             sizes = np.max([_sizes(lp) for lp in members], axis=0)
             members = [_padded(lp, *sizes, vertex=options.vertex) for lp in members]

@@ -183,14 +183,13 @@ def _tiers(legs: list[Leg], job: Job, from_host: bool) -> Iterator[str]:
     kernel = job.kernel
     if from_host and job.schedule.opening and not _obstacle_in_matrix(job):
         yield "basis (if one is shared)"
-    for name in dict.fromkeys(leg.name for leg in legs):
+    for name in dict.fromkeys(leg.name for leg in legs if leg.name != "embedded"):
         if name == "careful" and not kernel.has_quick_tier:
             yield "careful alone, since the quick tier serves only the default method"
         elif name == "careful" and kernel.choices.pivoting is Pivoting.NONE:
             yield "careful (without its pivoted factor, at this size)"
-        elif name == "embedded":
-            ending = "" if kernel.has_careful_tier else " (what it leaves ends UNPROVED)"
-            yield f"quick again on the self-dual embedding{ending}"
+        elif name == "quick" and not kernel.has_careful_tier:
+            yield "quick (what it leaves ends UNPROVED)"
         elif name == "simplex":
             yield "the simplex method for what is still undecided"
         else:

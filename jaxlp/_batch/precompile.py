@@ -12,7 +12,7 @@ from jaxlp._batch.batch import batch_options, solve_with
 from jaxlp._derivatives.rule import DIFFERENTIABLE
 from jaxlp._derivatives.tangents import COTANGENT_GROUPS
 from jaxlp._inputs import is_traced
-from jaxlp._problem import LP, Data, leading_axes, require_lp
+from jaxlp._problem import LP, Data, leading_axes, require_lp, thawed
 from jaxlp._solve.options import Options, prepare
 from jaxlp._solve.solve import in_precision, run_job
 
@@ -55,9 +55,9 @@ def precompile(lp: LP, gradients: bool | str | Sequence[str] = False, **options:
 
 def _as_jit_rounds_it(lp: LP) -> list[LP]:
     """With x64 off, an eager call keeps float64 data, and a jitted one does not."""
-    if jax.enable_x64.value or all(a.dtype.itemsize < 8 for a in jax.tree.leaves(lp)):
+    if jax.enable_x64.value or all(a.dtype.itemsize < 8 for a in jax.tree.leaves(lp._data)):
         return []
-    return [jax.tree.map(lambda a: a.astype(np.float32), lp)]
+    return [jax.tree.map(lambda a: a.astype(np.float32), thawed(lp))]
 
 
 def _differentiated(lp: LP, gradients: Any) -> list[tuple[str, ...]]:

@@ -20,12 +20,14 @@ import optax
 from jaxlp import __version__, plot, steps
 from jaxlp._batch.batch import batch_options
 from jaxlp._batch.explain import explain_job
+from jaxlp._cli.conflict import conflict_lines, conflict_report
 from jaxlp._cli.demo import run_demo
 from jaxlp._cli.sensitivity import for_json, report_lines, sensitivity_report
 from jaxlp._core.methods import barrier_newton, predictor_corrector
 from jaxlp._extras import import_extra
-from jaxlp._files.model import Model
 from jaxlp._files.read import read_model
+from jaxlp._modelling.conflict import conflict
+from jaxlp._modelling.model import Model
 from jaxlp._runtime import disk
 from jaxlp._solution import Solution, Status
 from jaxlp._solve.options import prepare
@@ -117,6 +119,7 @@ def _parser() -> _Parser:
     add("--memory-limit", type=_at_least_zero(float), metavar="GIB", help="default 4")
     add("--relax-integers", action="store_true", help="solve an integer model's LP relaxation")
     add("--ranging", action="store_true", help="print the sensitivity report of an optimal basis")
+    add("--conflict", action="store_true", help="if infeasible, name what cannot all hold")
     add("--no-cache", action="store_true", help="neither read nor keep compiled programs")
     add("--explain", action="store_true", help="first say how it will be solved, to standard error")
     add("--log", action="store_true", help="print each iteration, to standard error")
@@ -196,6 +199,14 @@ def _solve_file(file: str, args: argparse.Namespace, histories: dict[str, Histor
             line = "\n".join([line, *report_lines(sensitivity)])
         elif args.ranging:
             print(f"jaxlp: {file} has no optimal basis, and so no ranges", file=sys.stderr)
+        if args.conflict and status == Status.INFEASIBLE:
+            limits = {name: options[name] for name in ("tol", "max_iters", "memory_limit")}
+            report["conflict"] = conflict_report(model, conflict(model.lp, **limits))
+            line = "\n".join([line, *conflict_lines(model, report["conflict"])])
+        elif args.conflict:
+            print(f"jaxlp: {file} is not proved infeasible, so has no conflict", file=sys.stderr)
+        elif status == Status.INFEASIBLE and not args.json:
+            line += "  (--conflict says why)"
         print(json.dumps(report) if args.json else line, flush=True)
         if args.solution:
             args.solution.write_text(json.dumps(report | _named(model, solution), indent=1) + "\n")

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxlp._batch.ranging import ranging
 from jaxlp._core.basis import AT_LOWER, AT_UPPER, BASIC, FREE
-from jaxlp._files.model import Model
+from jaxlp._modelling.model import Model
 from jaxlp._solution import Solution
 
 Report = dict[str, dict[str, dict[str, Any]]]  # by section, by name and by heading

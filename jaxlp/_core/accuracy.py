@@ -18,11 +18,9 @@ from jaxlp._lanes import packing
 from jaxlp._lanes.ops import join, select, spread
 from jaxlp._lanes.reductions import dot, norm
 
-# Each pass recovers about one direction that the factor has damped. With fewer passes, degenerate
-# models stall; more would cost as much as the pivoted factor, which takes what is left.
+# Each pass recovers about one direction that the factor has damped. Chosen by hand.
 _MOST_REFINEMENTS = 12
-# A refinement is kept if it leaves less than this share of the defect. Nearer 1, noise would
-# replace a better solution; lower, slow but real gains would be lost.
+# A refinement is kept if it leaves less than this share of the defect. Chosen by hand.
 _IMPROVED = 0.9
 
 

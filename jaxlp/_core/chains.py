@@ -14,15 +14,13 @@ from jaxlp._core.form import Form
 from jaxlp._core.scaling import Scales
 from jaxlp._lanes.reductions import anywhere
 
-# In tolerances: a chain has a dual between the first two, and one above the last matters. A
-# narrower window would miss a chain that grows fast, and a wider one run the cascade for ordinary
-# answers. A lower last figure would refuse duals that are only noise, and a higher one pass a wrong
-# answer.
+# In tolerances: a chain has a dual between the first two, and one above the last matters. Chosen by
+# hand.
 _ON_THE_WAY, _MATTERS = (0.1, 100.0), 1e3
 # A tighter tolerance would move that window down into rounding error.
 _LEAST_TOLERANCE = 1e-8
-# A reduced cost above this share of its column's terms is no leftover of their cancellation. A
-# lower share would zero sound duals, and a higher one let a chain of gentle steps through.
+# A reduced cost above this share of its column's terms is no leftover of their cancellation. Chosen
+# by hand.
 _UNCANCELLED = 1 / 16
 
 

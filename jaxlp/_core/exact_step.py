@@ -21,15 +21,13 @@ from jaxlp._lanes.reductions import norm, sums_and_peaks
 # to leave it: at an optimum it rests with no reduced cost, and at a central point it is very near.
 LOOSELY = 2
 # In an earlier solution, this share of a unit counts as zero: about the rounding of a float32
-# result. Less would take such a result's zeros for basic variables, and more would put small basic
-# ones to rest.
+# result. Chosen by hand.
 _AT_REST = 1e-7
-# There are up to so many passes, while each leaves less than this share of the residuals. With
-# fewer, an ill-conditioned basis is not solved to rounding; more, or a larger share, would only
-# chase rows that disagree.
+# There are up to so many passes, while each leaves less than this share of the residuals. Chosen by
+# hand.
 _MOST_PROJECTIONS, _PROJECTION_GAIN = 4, 0.01
-# The basic columns are independent if projection leaves less than this of a vector along them. More
-# would call a tie a vertex, and less would take an ill-conditioned basis for a tie.
+# The basic columns are independent if projection leaves less than this of a vector along them.
+# Chosen by hand.
 _LEFT_OF_PROBE = 1e-4
 _LEFT_OF_FLOAT32_PROBE = 1e-2
 

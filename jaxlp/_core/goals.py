@@ -16,13 +16,11 @@ from jaxlp._core.weights import plain_weights, with_proximal_cap
 from jaxlp._lanes.ops import total
 from jaxlp._lanes.reductions import anywhere, largest
 
-# A gap this far below what μ and any ordinary dual would give seems to be forced shut. A larger
-# figure would give up on thin but real interiors, and a smaller one waste iterations on problems
-# with none.
+# A gap this far below what μ and any ordinary dual would give seems to be forced shut. Chosen by
+# hand.
 _COLLAPSED = 1e-5
 # A variable leans on a side whose gap is below this share of its dual, both in units. Its
-# derivative is then taken relative to that bound's. A larger share would carry variables that do
-# not follow their bounds, and a smaller one leave huge terms to cancel.
+# derivative is then taken relative to that bound's. Chosen by hand.
 _LEANING = 1e-3
 
 

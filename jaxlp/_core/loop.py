@@ -27,6 +27,12 @@ class State(NamedTuple):
 Test = Callable[[State, Step, State], State]
 
 
+def stepped(state: State, step: Step) -> Point:
+    """x⁺ = x + τ·Δx and u⁺ = u + α·Δu, which is (1.4)."""
+    moved = state.point.moved(step.direction, step.alpha, step.tau)
+    return select(state.running & step.is_finite, moved, state.point)
+
+
 class Parts(NamedTuple):
     weights: Callable[[State], Any]
     factor: Callable[[State, Any], Newton]
@@ -34,6 +40,7 @@ class Parts(NamedTuple):
     rule: StepRule
     residuals: Callable[[Point], Residuals]
     test: Test
+    move: Callable[[State, Step], Point] = stepped
 
 
 def iterate(parts: Parts, start: State) -> State:
@@ -43,9 +50,7 @@ def iterate(parts: Parts, start: State) -> State:
         d = parts.weights(state)  # x/v
         newton = parts.factor(state, d)  # M = A·D(x/v)·Aᵀ
         step = parts.method(newton, parts.rule)  # the direction (1.5), and α and τ by the rule
-        moving = state.running & step.is_finite
-        moved = state.point.moved(step.direction, step.alpha, step.tau)  # x + τ·Δx, u + α·Δu (1.4)
-        point = select(moving, moved, state.point)
+        point, moving = parts.move(state, step), state.running & step.is_finite
         after = state._replace(
             point=point, residuals=parts.residuals(point), nit=state.nit + moving, running=moving
         )

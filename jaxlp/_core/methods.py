@@ -19,10 +19,9 @@ from jaxlp._lanes.reductions import norm
 from jaxlp.steps import StepInfo, StepRule
 
 # A step that would reach the boundary is cut to this share of the way, and a conservative one to
-# the second. Nearer the boundary, later steps are blocked; farther from it, convergence is slower.
+# the second. Chosen by hand.
 _SHARE, _CONSERVATIVE_SHARE = 0.99, 0.9
-# A conservative corrector aims at no less than this share of the present gap. With less it drifts
-# to the boundary as an ordinary one does, and with more it runs out of iterations.
+# A conservative corrector aims at no less than this share of the present gap. Chosen by hand.
 _CONSERVATIVE_CENTRING = 0.1
 # The second-order term describes a full step. It is trusted in full after a third of one. Sooner,
 # it throws a blocked iterate off course; later, good steps lose their correction.

@@ -18,24 +18,21 @@ from jaxlp._lanes.reductions import over_rows
 
 # More idle iterations than anyone tolerates.
 BROKEN = 10_000
-# An error has fallen once it is below this share of its lowest value. Nearer 1, a crawl would count
-# as progress; lower, slow but sound runs would be given up.
+# An error has fallen once it is below this share of its lowest value. Chosen by hand.
 _FALLEN = 0.9
-# The gap is relative to the cost, or near zero to this share of the cost's unit. It is the
-# verifier's own share: with more a run would stop before it can pass, and with less go on after.
+# The gap is relative to the cost, or near zero to this share of the cost's unit. It must match the
+# verifier's `_LEAST_COST`.
 _LEAST_GAP_UNIT = 1e-2
 # A step has missed if it removes less than this share of its due from a residual that matters. The
-# second figure is in negligible errors. Stricter figures would regularise sound runs, which slows
-# them; laxer ones would let an inaccurate factor go on.
+# second figure is in negligible errors. Chosen by hand.
 _LEAST_FALL, _NOTICED = 0.1, 100.0
 # A step that aims to remove less of the residuals than this cannot be said to miss.
 _TELLING_SHARE = 0.5
-# The regularisation weakens by this factor while it is the worse trouble, and else returns by it. A
-# smaller factor adapts too slowly, and a larger one swings between the two troubles.
+# The regularisation weakens by this factor while it is the worse trouble, and else returns by it.
+# Chosen by hand.
 _WEAKENING = 10.0
 # A primal step below the first figure is short, and counts while the rows are off by the second.
-# Counting more steps would restart hard but ordinary models with big M, and counting fewer would
-# miss a crawl.
+# Chosen by hand.
 _SHORT_STEP, _FAR_FROM_MET = 0.25, 1e-7
 
 

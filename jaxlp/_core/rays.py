@@ -17,26 +17,19 @@ from jaxlp._lanes.ops import Tree, join, positive_or, select, stored, total
 from jaxlp._lanes.reductions import norm, sums_and_peaks
 
 # A ray may be off by the rounding error of a sum to this power. It must then rule out solutions of
-# up to the inverse of that to the second power, in their own units. A lower first power, or a lower
-# second, would take a huge solution for a proof that there is none; higher ones would refuse true
-# rays of ill-conditioned models.
+# up to the inverse of that to the second power, in their own units. Chosen by hand.
 _ERROR_POWER, _REACH_POWER = 0.75, 0.6
-# Each entry must cancel, to that error to this power. A lower one would pass a compounding chain
-# for a ray, and a higher one refuse rays that an iteration has only approached.
+# Each entry must cancel, to that error to this power. Chosen by hand.
 _CANCELLATION_POWER = 0.5
-# The share of a ray below which entries are noise is raised by this factor, up to the second. A
-# smaller factor costs more passes, and a larger one can step over the level that works. Above the
-# second figure, real entries would go.
+# The share of a ray below which entries are noise is raised by this factor, up to the second.
+# Chosen by hand.
 _NOISE_GROWTH, _MOST_DROPPED = 30.0, 1e-4
-# Rounding error in a multiplier is not multiplied by a bound of more than this many units. With
-# more, noise times a bound of 1e15 would swamp the margin; with less, real bounds would count as
-# absent.
+# Rounding error in a multiplier is not multiplied by a bound of more than this many units. Chosen
+# by hand.
 _HUGE_BOUND = 1e3
-# In tolerances of each row. With fewer, rounded marginals would be called infeasible; with more,
-# plainly infeasible instances would need the careful tier.
+# In tolerances of each row. Chosen by hand.
 _WIDE_MARGIN = 100.0
-# A direction leaves a side if it does so by this share of its length. Less would take noise along a
-# line for a flat ray, and more would miss one that is mostly such a line.
+# A direction leaves a side if it does so by this share of its length. Chosen by hand.
 _LEAVES = 1e-3
 
 

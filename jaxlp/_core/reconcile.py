@@ -13,16 +13,14 @@ from jaxlp._lanes.ops import total
 from jaxlp._lanes.reductions import sums_and_peaks
 
 # The heaviest row's elasticity. It must dwarf the factor's shift, which is even across the rows.
-# Much more would bend the fit of rows that do agree.
+# Chosen by hand.
 RELAXATION = 1e-9
-# The same in an exact step, which has one pass to outgrow the error that it brings. With more that
-# error fails the verifier, and with less the shift decides who takes the disagreement.
+# The same in an exact step, which has one pass to outgrow the error that it brings. Chosen by hand.
 EXACT_RELAXATION = 1e-12
-# A row's own data may move by this many tolerances. More would call infeasible problems feasible,
-# and less could not take up the rounding of a long sum.
+# A row's own data may move by this many tolerances. Chosen by hand.
 _MOST_MOVE = 10.0
-# Rows without data get a trace of the disagreement too, of up to this many tolerances. Allowing
-# less would refuse a sound shift for that trace, and more would hide a real infeasibility.
+# Rows without data get a trace of the disagreement too, of up to this many tolerances. Chosen by
+# hand.
 _TRACE = 1e-3
 
 

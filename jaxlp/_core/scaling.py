@@ -17,16 +17,13 @@ from jaxlp._factor.interface import Gram
 from jaxlp._lanes.ops import join, positive_or, select, total
 from jaxlp._lanes.reductions import largest, sums_and_peaks
 
-# Equilibration converges slowly along a long chain of rows, where it is cut off here. Fewer sweeps
-# leave wild units in place, and more cost as much as the solve.
+# Equilibration converges slowly along a long chain of rows, where it is cut off here. Chosen by
+# hand.
 _MOST_SWEEPS = 30
-# Equilibration ends once no column's scale changes by more than this factor. Only orders of
-# magnitude matter, so a smaller one wastes sweeps; a larger one stops while a chain is still
-# drifting.
+# Equilibration ends once no column's scale changes by more than this factor. Chosen by hand.
 _SETTLED = 1.3
 # The largest entry of b or c may be an outlier, so a unit is trusted only up to this multiple of
-# the least. More would let one huge cost loosen every test; less would hold ordinary models to
-# their smallest entry.
+# the least. Chosen by hand.
 _TRUSTED_RANGE = 1e3
 
 

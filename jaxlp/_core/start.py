@@ -13,12 +13,10 @@ from jaxlp._lanes.ops import positive_or, total
 from jaxlp._lanes.reductions import norm, sums_and_peaks
 
 # A bound this many times farther than the solution's expected size is not expected to bind.
-# Counting it would let a bound of 1e15 set the whole start. With a smaller figure, bounds that do
-# bind would start with duals that are far too small.
+# Counting it would let a bound of 1e15 set the whole start. Chosen by hand.
 _FAR = 1e4
 # Mehrotra's shifts: past the worst violation, at least this many units, and a share for balance.
-# Smaller shifts start so near the boundary that the first steps are blocked; larger ones cost about
-# an iteration for each factor of ten.
+# Chosen by hand.
 _OVERSHOOT, _LEAST_SHIFT, _GENEROUS_SHIFT, _BALANCE = 1.1, 0.01, 100.0, 0.25
 # Beyond this, t² might overflow, and √(t² + 4μ) is t.
 _VAST = 1e9

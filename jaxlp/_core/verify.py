@@ -59,25 +59,23 @@ from jaxlp._core.scaling import Scales, inverse_size
 from jaxlp._lanes.ops import stored, total
 from jaxlp._lanes.reductions import largest, norm, sums_and_peaks
 
-# Beyond this many tolerances of a row's unit, rounding in a huge z could hide a violation. More
-# would pass an infeasible problem at a point that has run off; less would doubt ordinary large
-# solutions.
+# Beyond this many tolerances of a row's unit, rounding in a huge z could hide a violation. Chosen
+# by hand.
 _MOST_ROUNDING = 100.0
-# A bound this many times farther away than z is large cannot account for a reduced cost. With more,
-# a bound of 1e15 would turn rounding in v into a gap; with less, real bounds would count as absent.
+# A bound this many times farther away than z is large cannot account for a reduced cost. Chosen by
+# hand.
 _REMOTE = 1e3
-# Near zero, the gap is relative to this share of the cost's unit, or to 1 if that is less. More
-# would pass wrong answers near zero, and with less an objective of 0 could never pass.
+# Near zero, the gap is relative to this share of the cost's unit, or to 1 if that is less. Chosen
+# by hand.
 _LEAST_COST = 1e-2
 # Rounding may leave the objective uncertain by this many tolerances, or by this relative error.
-# More would pass a gap that is lost in rounding; less would fail ill-conditioned models at any tol.
+# Chosen by hand.
 _MOST_NOISE, _NOISE_ALWAYS_ALLOWED = 10.0, 1e-6
 # Rounding float32 data may leave a sharp answer's objective uncertain by this share of its terms.
 # Duals that price only rounding error reach about 1, and those of real models stay far below.
 _MOST_DOUBT = 1e-2
 # At a central point, a residual times the variable that it acts on must be below this share of μ,
-# and so must its rounding error. More would let them bend the derivative; less would refuse small
-# μ.
+# and so must its rounding error. Chosen by hand.
 _LOCAL_RESIDUAL, _LOCAL_NOISE = 1e-4, 1e-2
 
 

@@ -12,28 +12,23 @@ from jaxlp._core.scaling import Scales
 from jaxlp._lanes.ops import positive_or, total
 
 # With a cap, a step moves a free variable by about √reach times its size. A gap that does not
-# vanish leaves the proximal term in place to the end, so it needs a weaker one. A smaller reach
-# holds the dual residual back, and a larger one costs the Gram factor its digits.
+# vanish leaves the proximal term in place to the end, so it needs a weaker one. Chosen by hand.
 _REACH, _LASTING_REACH = 10.0, 1e5
 # W and the Gram matrix by columns hold 1/d, which may vanish. There a free variable's cap only
-# keeps the pivots apart from zero. A lower one lets the gap close before the dual residual has. A
-# higher one leaves W's pivots to its dual regularisation, which then misses the rows.
+# keeps the pivots apart from zero. Chosen by hand.
 _INVERTED_REACH = 1e3
 # The same for the multiplier of an equality, when the Gram matrix is taken by columns. It widens
 # the range of the weights by this factor. With 1e3 in float32, four in five of the stance workload
 # name a wrong basis; with 1 in float64, the census leaves twice as many undecided.
 _ROW_REACH = {"float32": 1.0, "float64": 1e3}
 # The same for `with_damping`, which must not slow a healthy run, and `with_stiffening`, which must.
-# A larger first figure lets z drift until the rows lose their digits; a smaller second one stops z
-# from reaching the feasible set at all.
+# Chosen by hand.
 _DAMPED_REACH, _STIFF_REACH = 1e8, 1e-4
-# The regularisation's cap on d, in units of z/v. A higher one leaves the factor inaccurate, and a
-# lower one holds z back until the dual residual stalls.
-# W, which does not square the weights, bears the second.
+# The regularisation's cap on d, in units of z/v. W, which does not square the weights, bears the
+# second. Chosen by hand.
 _MOST_WEIGHT, _MOST_AUGMENTED_WEIGHT = 1e5, 1e7
 # The gap that stands in, as a share of the cost's unit, where there are no sides to have one. It
-# only sets the cap on free variables: a larger one slows them, and a smaller one changes nothing
-# but the range of the weights.
+# only sets the cap on free variables, and was chosen by hand.
 _NOMINAL_GAP = 1e-6
 
 

@@ -16,12 +16,9 @@ from jaxlp._derivatives.refinement import TRUSTED, Estimate, Refinement, with_re
 from jaxlp._lanes.ops import positive_or
 from jaxlp._lanes.reductions import anywhere, sums_and_peaks
 
-# The relative error of dz that counts as much as a residual that is just trusted. More would pass
-# derivatives that finite differences can tell from the true ones; less would send small μ to the
-# careful tier for nothing.
+# The relative error of dz that counts as much as a residual that is just trusted. Chosen by hand.
 _FORWARD_ERROR = {"float64": 1e-5, "float32": 1e-3}
-# The slacks' motion counts for this share beside that of x. With more, a slack in huge units would
-# hide an error in x; with none, an x that stays still could never pass.
+# The slacks' motion counts for this share beside that of x. Chosen by hand.
 _SLACK_SHARE = 1e-6
 
 

@@ -25,7 +25,7 @@ from jaxlp._lanes.ops import positive_or, select, spread, update_where
 from jaxlp._lanes.reductions import add_up, anywhere, dot, norm, sums_and_peaks
 
 # Powers of eps: a resting variable's weight beside a basic one's, in a Gram and a pivoted factor.
-# Heavier, the refinement converges slowly; lighter, a Gram factor loses it in rounding.
+# Chosen by hand.
 _RESTING, _PIVOTED_RESTING = 0.5, 1.5
 # A sum's rounding error is at most so many eps of its terms, and counts as such up to this power of
 # eps of the right-hand side. Both were chosen by hand.

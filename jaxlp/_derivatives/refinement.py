@@ -13,19 +13,17 @@ from jaxlp._core.system import Solve
 from jaxlp._lanes.ops import positive_or, select
 from jaxlp._lanes.reductions import anywhere, sums_and_peaks
 
-# Powers of eps: the error at which a solution is done, and at which it is still trusted. A higher
-# second power sends sound derivatives to the careful tier, and a lower one lets wrong ones through.
+# Powers of eps: the error at which a solution is done, and at which it is still trusted. Chosen by
+# hand.
 DONE, TRUSTED = 0.8, 0.7
-# There are up to so many passes, while each leaves less than this share of the error. Stopping
-# sooner leaves the capped weights' error in the derivative. What converges more slowly is better
-# left to the careful tier.
+# There are up to so many passes, while each leaves less than this share of the error. What
+# converges more slowly is better left to the careful tier. Chosen by hand.
 _MOST_PASSES, _CONVERGING = 6, 0.1
 # A correction of dz leaves its own error in du, for the next pass to remove. So this many passes
 # need not lower the error.
 _SURE_PASSES = 3
-# An equation with no terms of its own is judged by this share of what they could be. Less would
-# fail it on rounding error from its neighbours, and more would hide a fault in a tiny part of the
-# model.
+# An equation with no terms of its own is judged by this share of what they could be. Chosen by
+# hand.
 _EMPTY = 1e-3
 
 

@@ -29,8 +29,8 @@ from jaxlp._sparse import Sparse
 from jaxlp._tiers import routing
 from jaxlp._tiers.basis.crash import needed_pivot
 
-# With no better solve to turn to, a result is kept up to this many times the trusted error. More
-# would return wrong numbers, and less NaN for derivatives that are good to several digits.
+# With no better solve to turn to, a result is kept up to this many times the trusted error. Chosen
+# by hand.
 _LAST_RESORT = 30.0
 
 

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -139,7 +139,7 @@ def tangent_kernel(kernel: SolveKernel) -> TangentKernel:
 def tangent_system(solved: Solved) -> TangentSystem:
     data, mu, values, (partition, root_weights, _, is_basis), _, vertex = solved
     optimum = OptimalPoint(
-        partition, values.x, values.v, values.u_ub, vertex, jnp.asarray(is_basis)
+        partition, values.x, values.v, values.u_ub, vertex, cast(Array, is_basis)
     )
     return TangentSystem(
         blocks=(data.A_eq, data.A_ub),

@@ -32,8 +32,8 @@ from jaxlp._lanes.target import on_accelerator
 # calls at once can deadlock on jaxlib 0.10.2. The limit can go once every supported jaxlib passes
 # `test_two_large_batches_and_their_gradients_do_not_deadlock` without it.
 _MOST_BATCHED_OPERATIONS = 190_000
-# LAPACK cannot step over a bad pivot, so a failure is retried with a shift so much larger. A
-# smaller factor takes more tries, and a larger one damps more than it must.
+# LAPACK cannot step over a bad pivot, so a failure is retried with a shift so much larger. Chosen
+# by hand.
 _SHIFT_GROWTH = 8
 
 

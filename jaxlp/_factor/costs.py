@@ -32,11 +32,10 @@ NOMINAL_BATCH = 4096
 _LEVEL_LAUNCHES = 15
 # Bytes that one iteration moves for an indexed operation, and for an entry of a dense factor.
 INDEXED_BYTES, _DENSE_BYTES = 16, 32
-# Up to this order a dense factor fits, and the loop keeps to a handful of launches. A higher order
-# would fill the memory with dense factors, and a lower one spend small models' time on launches.
+# Up to this order a dense factor fits, and the loop keeps to a handful of launches. Chosen by hand.
 _DENSE_ORDER = 512
-# Beyond that, levels are rationed, so that a small batch is not all launches either. With fewer,
-# the dense tail grows.
+# Beyond that, levels are rationed, so that a small batch is not all launches either. Chosen by
+# hand.
 _MOST_LEVELS = 40
 
 

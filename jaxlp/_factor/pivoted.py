@@ -15,11 +15,11 @@ from jax import Array, lax
 
 from jaxlp._factor.cholesky import substitute, upper_factor
 
-# An exchange must multiply the weighted volume of the basis by this much, so exchanges end. Nearer
-# 1 they would be many more, and a larger gain leaves a worse-conditioned basis.
+# An exchange must multiply the weighted volume of the basis by this much, so exchanges end. Chosen
+# by hand.
 _LEAST_GAIN = 3.0
-# A result within this many roundings of the terms that made it is taken for an exact zero. With
-# fewer, a dependent row gets a pivot of noise; with more, a nearly dependent one is lost.
+# A result within this many roundings of the terms that made it is taken for an exact zero. Chosen
+# by hand.
 _CANCELLED_ROUNDINGS = 256
 
 

@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable
 
 from jaxlp._files import lp_plain
+from jaxlp._files.draft import Draft, Row
 from jaxlp._files.lp_names import (
     FIRST_WORDS,
     HEADINGS,
@@ -16,7 +17,6 @@ from jaxlp._files.lp_names import (
     may_join_others,
 )
 from jaxlp._files.lp_tokens import Token, Tokens
-from jaxlp._files.model import Draft, Row
 from jaxlp._files.writers import GUROBI_MARK, has_mark
 
 SENSE = re.compile(r"(min|max)(imi[sz]e|imum)?", re.IGNORECASE)

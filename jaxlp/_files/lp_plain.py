@@ -9,9 +9,9 @@ from __future__ import annotations
 import math
 import re
 
+from jaxlp._files.draft import Draft, Row
 from jaxlp._files.lp_names import FIRST_WORDS, INFINITY
 from jaxlp._files.lp_tokens import NUMBER
-from jaxlp._files.model import Draft, Row
 
 _RESERVED = "|".join(map(re.escape, sorted({*FIRST_WORDS, *INFINITY, "free"})))
 _NAME = rf"(?!(?i:{_RESERVED})[\s:])[A-Za-z_][\w.#]*+(?:\([\w.,#]*+\)|\[[\w.,#]*+\])?+"

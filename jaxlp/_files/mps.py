@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Callable, Container
 
-from jaxlp._files.model import Draft, Row, listed
+from jaxlp._files.draft import Draft, Row, listed
 from jaxlp._files.text import ReadError, at_line
 from jaxlp._files.writers import OR_TOOLS_MARK
 

@@ -9,12 +9,13 @@ import warnings
 from pathlib import Path
 
 from jaxlp._files.compression import SUFFIXES, expanded
+from jaxlp._files.draft import Draft
 from jaxlp._files.lp_format import SENSE, read_lp
 from jaxlp._files.lp_tokens import BLANK
-from jaxlp._files.model import Draft, Model
 from jaxlp._files.mps import read_mps
 from jaxlp._files.text import ReadError, decode
 from jaxlp._files.writers import apply_lp_conventions, apply_mps_conventions
+from jaxlp._modelling.model import Model
 from jaxlp._problem import LP
 
 _MOST_WARNINGS = 10

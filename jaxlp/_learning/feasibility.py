@@ -13,8 +13,7 @@ from jaxlp._inputs import is_readable, on_host
 from jaxlp._problem import Data
 from jaxlp._sparse import Sparse
 
-# A limit may be missed by this share of 1 plus its terms. With less, the answers of an integer
-# solver, or ones kept in float32, would count as infeasible.
+# A limit may be missed by this share of 1 plus its terms. Chosen by hand.
 _ALLOWED_VIOLATION = 1e-4
 
 _Product = Callable[[Any, Any], Any]

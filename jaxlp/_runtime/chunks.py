@@ -23,8 +23,8 @@ from jaxlp._runtime.schedule import Schedule
 # A chunk's work is far above the cost of a call, and short enough to interrupt. Its arrays stay in
 # the cache, and a small batch does not pay much for their unused part.
 _CHUNK_SECONDS, _CHUNK_TILES, _CHUNK_BYTES = 0.02, 8, (2**20, 2**23)
-# A batch is cut into this many chunks for each core, if each then has this much work. Fewer would
-# leave a core idle at the end, and shorter ones are not worth a thread.
+# A batch is cut into this many chunks for each core, if each then has this much work. Chosen by
+# hand.
 _CHUNKS_FOR_CORE, _LEAST_CHUNK_SECONDS = 4, 2e-3
 # A sum's cuts do not follow the number of cores, so that its rounding does not either.
 _CORES_FOR_SUM = 4

@@ -30,7 +30,7 @@ from jaxlp._runtime.program import Effort, Program, compiled
 COMPILE_SECONDS = {Effort.DRAFT: 5.0, Effort.PLAIN: 10.0, Effort.FULL: 14.0}
 _SLOWDOWN = {Effort.DRAFT: 8.0, Effort.PLAIN: 1.4, Effort.FULL: 1.0}
 # A first call for this many instances is taken for the first of many, as in training, and gets no
-# draft. A lower figure would make trying things out slow, and a higher one small batches.
+# draft. Chosen by hand.
 _SERIOUS_BATCH = 16
 # Each loaded program holds tens of MB, so only so many are kept, beside those from `precompile`.
 MOST_LOADED = 24

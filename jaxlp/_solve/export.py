@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from jaxlp._problem import LP
-from jaxlp._solution import Certificate, LinprogResult, Sensitivity, Solution
+from jaxlp._solution import Certificate, LinprogResult, Sensitivity, SoftSolution, Solution
 from jaxlp._solve.trace import History
 from jaxlp._sparse import Pattern, Sparse
 
@@ -22,7 +22,7 @@ def register_serialisations() -> None:
     for kind, encode, decode in (
         *(
             (result, list, tuple)
-            for result in (Solution, Certificate, History, LinprogResult, Sensitivity)
+            for result in (Solution, SoftSolution, Certificate, History, LinprogResult, Sensitivity)
         ),
         (LP, bool, bool),
         (Sparse, _pattern_as_json, lambda fields: (Pattern(*fields),)),

@@ -49,8 +49,8 @@ from jaxlp._tiers.report import reported, reported_record, unproved_if_pending
 from jaxlp._tiers.signature import Operands, Result
 from jaxlp._tiers.stand_in import STANDARD_BOUNDS, restated
 
-# A float32 iterate is centred again at its own gap, but no lower than float32 resolves. From a
-# lower level its rounding would block the first steps, and a higher one forgets what it has gained.
+# A float32 iterate is centred again at its own gap, but no lower than float32 resolves. Chosen by
+# hand.
 _LEAST_RESUMED_LEVEL = 1e-10
 # An instance that needs a large pivoted factor takes about this long, in optimised code.
 _PIVOTED_SECONDS = 5.0
@@ -131,7 +131,7 @@ class SolveKernel(Kernel):
             legs.append(Leg(self, "basis", routing.basis_tiling(plan, target, from_host)))
         if self.has_quick_tier:
             legs.append(Leg(self, "quick", quick))
-            if from_host or not self.has_careful_tier:  # inline, the careful tier will do
+            if from_host:  # inline, every program would pay to compile it
                 kernel = dataclasses.replace(self, choices=routing.on_embedding(self.choices))
                 tiling = routing.embedding_tiling(plan, target, from_host, shares_matrix)
                 legs.append(Leg(kernel, "embedded", tiling, is_rare=True))

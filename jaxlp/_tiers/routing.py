@@ -23,12 +23,11 @@ from jaxlp._tiers.basis import costs
 _ROWS_FOR_TWO_PASSES = 100
 # The pivoted factor touches m·n·min(m, n) entries. Up to these it is quick even in unoptimised
 # code; cheap enough merely to polish an answer; and, at a few tenths of a second, bearable at all.
-# Higher limits make a hard instance take minutes, and lower ones leave more undecided.
+# Chosen by hand.
 _PIVOTING_LIMITS = {Pivoting.TRIVIAL: 2.5e6, Pivoting.CHEAP: 1e7, Pivoting.LAST_RESORT: 3e8}
 _LARGEST_TABLEAU = 2e6  # entries; the pivoted factor keeps six such arrays
 # Where there is no pivoted factor, the simplex method is the last resort, if its tableaux take no
-# more than this. It then needs up to a minute. A lower limit would leave genome-scale models
-# undecided.
+# more than this. It then needs up to a minute. Chosen by hand.
 _SIMPLEX_BYTES = 2**29
 
 # For the cost of a solve: a model that needs float64 takes more iterations, and each counts for
@@ -61,8 +60,8 @@ _CAREFUL_LANES = 8
 _MEMORY_SHARE, _MOST_ACCELERATOR_LANES, _RARE_ACCELERATOR_LANES = 0.25, 2**16, 512
 # A tile that the host runs is at most as wide as it takes to hide the launches.
 _HOSTED_ACCELERATOR_LANES, _HOSTED_ACCELERATOR_BYTES = 4096, 2**30
-# An accelerator applies every update that there is room for, in each exchange. So more room slows
-# every walk, and less sends long ones to the quick tier.
+# An accelerator applies every update that there is room for, in each exchange, so the room is
+# small. It was chosen by hand.
 _MOST_ACCELERATOR_EXCHANGES = 32
 # The room for exchanges comes in a few sizes, so that similar models share a program.
 _EXCHANGE_LIMITS = (16, 32, 64, 128, 256, 512)

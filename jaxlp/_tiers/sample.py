@@ -13,19 +13,16 @@ from jaxlp._runtime.program import Program
 from jaxlp._solution import Status
 from jaxlp._tiers.signature import Result
 
-# A sample may cost this share of a batch's time, if nothing is then shared. More would slow the
-# batches that never share, and less keep short ones from sharing.
+# A sample may cost this share of a batch's time, if nothing is then shared. Chosen by hand.
 _WASTED = 0.1
 # This many instances, one by one, are a cheaper sample than a tile, but only if the rest then
-# share. Fewer cannot show which is typical.
+# share. Chosen by hand.
 _SINGLES = 4
-# A batch that is sure to share samples one instance in this many. A larger sample finds a more
-# central basis, but each of its instances costs a full solve.
+# A batch that is sure to share samples one instance in this many. Chosen by hand.
 _SURE_SAMPLE = 32
-# So many entries of the sample's partitions are compared. More take longer than they can save.
+# So many entries of the sample's partitions are compared. Chosen by hand.
 _COMPARED_ENTRIES = 2**14
-# A sample with too few optima is drawn again, up to so many times. More would delay a batch that
-# has none.
+# A sample with too few optima is drawn again, up to so many times. Chosen by hand.
 _MOST_DRAWS = 3
 
 

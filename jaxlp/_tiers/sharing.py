@@ -34,20 +34,18 @@ from jaxlp._tiers.sample import Sampler, Typical, affords, spaced, typical_of
 from jaxlp._tiers.signature import Operands, Result
 from jaxlp._warnings import warn
 
-# Sharing must promise to take less than this share of the time. Nearer 1, the errors of the cost
-# model would start trials that lose; lower, real savings would be passed up.
+# Sharing must promise to take less than this share of the time. Chosen by hand.
 _PAYING = 0.7
 # A trial that takes less than this share of the batch's time is made even if it promises nothing,
-# since tied optima look farther apart than they are. More would slow the batches that never share.
+# since a sample only estimates the walks. It was chosen by hand.
 _HARMLESS = 0.1
 # The sizes of the trials, and the most that each may cost, as a share of solving alone. The first
 # is small, so that a hopeless basis costs little, and lenient, since so few prove little.
 _TRIALS = ((4, 1.5), (32, 1.0))
-# There is no trial if sharing would pay with this many times the expected exchanges. With less, a
-# sample that happens to be alike could commit the whole batch; with more, short batches wait.
+# There is no trial if sharing would pay with this many times the expected exchanges. Chosen by
+# hand.
 _MARGIN = 4
-# The walk at this quantile counts as long if it is this many times the median one. Laxer figures
-# would make a second tableau for an ordinary spread, and stricter ones miss a shared detour.
+# The walk at this quantile counts as long if it is this many times the median one. Chosen by hand.
 _LONG_QUANTILE, _LONG_OVER_MEDIAN = 0.85, 16
 
 

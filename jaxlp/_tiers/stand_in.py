@@ -20,8 +20,7 @@ from jaxlp._solution import Certificate
 from jaxlp._sparse import to_dense
 from jaxlp._tiers.signature import Operands, Result
 
-# Rows and columns. More shapes would compile more often, and larger ones take longer to run
-# unoptimised than a problem's own program takes to compile.
+# Rows and columns. Chosen by hand.
 _SHAPES = ((8, 16), (32, 64))
 STANDARD_BOUNDS = Bounds(two_sided=True, nonnegative=False, all_present=False)
 

@@ -6,6 +6,6 @@ _import_extra("torch", "torch")
 
 from jaxlp.torch import layers, losses  # noqa: E402
 from jaxlp.torch._layer import Layer  # noqa: E402
-from jaxlp.torch._solve import precompile, solve  # noqa: E402
+from jaxlp.torch._solve import precompile, solve, solve_soft  # noqa: E402
 
-__all__ = ["Layer", "layers", "losses", "precompile", "solve"]
+__all__ = ["Layer", "layers", "losses", "precompile", "solve", "solve_soft"]

@@ -6,7 +6,7 @@ import copy
 import functools
 import inspect
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -18,15 +18,17 @@ from jaxlp._batch.batch import solve_batch
 from jaxlp._batch.precompile import precompile as precompile_for_jax
 from jaxlp._batch.pullback import PLAIN_OPTIONS, solve_with_pullback
 from jaxlp._derivatives.rule import DIFFERENTIABLE
+from jaxlp._modelling.soft import solve_at_penalty
 from jaxlp._ownership import is_spared, owned
 from jaxlp._primitives.linear import replaced
 from jaxlp._problem import LP, lp_that_may_fail
-from jaxlp._solution import Certificate, Solution
+from jaxlp._solution import Certificate, SoftSolution, Solution
 from jaxlp._solve.options import named_options
 from jaxlp._solve.solve import solve as solve_one
 from jaxlp._sparse import Pattern, Sparse
 from jaxlp.torch._bridge import Operation, apply, jax_device_for, on_cpu
 
+S = TypeVar("S", bound=Solution)
 _LP_ARGUMENTS = frozenset(inspect.signature(LP).parameters)
 _BATCH_OPTIONS = frozenset(inspect.signature(solve_batch).parameters) - {"lp", "solve_options"}
 _OTHER_FIELDS = ("status", "nit", "primal_residual", "dual_residual", "gap", "vertex", "tier")
@@ -69,6 +71,7 @@ def register_for_torch_func(kind: type) -> None:
 
 
 register_for_torch_func(Solution)
+register_for_torch_func(SoftSolution)
 register_for_torch_func(Certificate)
 # A compiled training step may call these too, and `torch.compile` cannot follow JAX's pytrees.
 for _kind, _names in (
@@ -96,8 +99,8 @@ def solve_any(lp: LP, options: dict[str, Any]) -> Solution:
     return (solve_one if options.get("verbose") else solve_batch)(lp, **options)
 
 
-def _fields(found: Solution) -> list[Any]:
-    fields = (getattr(found, name) for name in (*DIFFERENTIABLE, *_OTHER_FIELDS))
+def _fields(found: Solution, differentiable: Sequence[str]) -> list[Any]:
+    fields = (getattr(found, name) for name in (*differentiable, *_OTHER_FIELDS))
     return [*fields, *jax.tree.leaves((found.certificate, found.basis))]
 
 
@@ -123,6 +126,33 @@ def solve(c: Any, **arguments: Any) -> Solution:
         >>> jaxlp.torch.solve(costs, A_eq=[[1, 1]], b_eq=[1]).x.tolist()
         [0.0, 1.0]
     """
+    return _on_tensors(c, arguments, Solution)
+
+
+@torch.compiler.disable
+def solve_soft(c: Any, penalty: Any, **arguments: Any) -> SoftSolution:
+    """`jaxlp.solve_soft` on tensors: as `solve`, but a row may be broken at a price.
+
+    Args:
+        c: the costs, or an `LP`.
+        penalty: as for `jaxlp.solve_soft`. It may hold tensors, which get gradients.
+        **arguments: the other arrays of the problem, and the options.
+
+    Returns:
+        A `SoftSolution` of tensors.
+
+    Example:
+        >>> demand = torch.tensor([3.0], dtype=torch.float64)
+        >>> soft = jaxlp.torch.solve_soft([1, 2], 10, A_eq=[[1, 1]], b_eq=demand, upper=1)
+        >>> soft.violation_eq.tolist()
+        [-1.0]
+    """
+    return _on_tensors(c, arguments | {"penalty": penalty}, SoftSolution)
+
+
+def _on_tensors(c: Any, arguments: dict[str, Any], kind: type[S]) -> S:
+    is_soft = kind is SoftSolution
+    differentiable = (*DIFFERENTIABLE, *("violation_eq", "violation_ub") * is_soft)
     first = c._data._asdict() | {"maximize": c.maximize} if isinstance(c, LP) else {"c": c}
     given = {name: _with_static_pattern(value) for name, value in (first | arguments).items()}
     if "init" in given:
@@ -133,8 +163,9 @@ def solve(c: Any, **arguments: Any) -> Solution:
     leaves, tree = jax.tree.flatten((problem, given))
     places = [k for k, leaf in enumerate(leaves) if isinstance(leaf, torch.Tensor)]
     tensors = [leaves[k] for k in places]
+    penalties = [a for a in jax.tree.leaves(given.get("penalty")) if torch.is_tensor(a)]
     dtype, device = result_type(
-        [a for a in jax.tree.leaves(problem) if isinstance(a, torch.Tensor)]
+        [a for a in jax.tree.leaves(problem) if isinstance(a, torch.Tensor)] or penalties
     )
     others = [None if k in places else own_copy(leaf) for k, leaf in enumerate(leaves)]
 
@@ -147,22 +178,27 @@ def solve(c: Any, **arguments: Any) -> Solution:
         return lp_that_may_fail(problem, of_tensors), options
 
     def function(*arrays: Any) -> list[Any]:
-        return _fields(solve_any(*call_of(arrays)))
+        lp, options = call_of(arrays)
+        if is_soft:
+            found = solve_at_penalty(lp, options.pop("penalty"), options, bool(penalties))
+        else:
+            found = solve_any(lp, options)
+        return _fields(found, differentiable)
 
     def shortcut(arrays: Sequence[Any], moving: Sequence[int]) -> tuple[list[Any], Any]:
         found, pullback = solve_with_pullback(
             lambda *values: call_of(replaced(arrays, moving, values)), *(arrays[k] for k in moving)
         )
-        return _fields(found), pullback
+        return _fields(found, differentiable), pullback
 
     plain = given.keys() <= PLAIN_OPTIONS
-    operation = Operation(function, len(DIFFERENTIABLE), device, shortcut if plain else None)
+    operation = Operation(function, len(differentiable), device, shortcut if plain else None)
     results = apply(operation, *map(on_cpu, tensors))
     if (device.type, dtype) != ("cpu", results[0].dtype):
         results = tuple(r.to(device, dtype if r.is_floating_point() else r.dtype) for r in results)
     found = iter(results)
-    named: dict[str, Any] = dict(zip((*DIFFERENTIABLE, *_OTHER_FIELDS), found, strict=False))
-    return Solution(
+    named: dict[str, Any] = dict(zip((*differentiable, *_OTHER_FIELDS), found, strict=False))
+    return kind(
         **named,
         certificate=Certificate(next(found), next(found), next(found)),
         basis=next(found, None),

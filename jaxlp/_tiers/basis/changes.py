@@ -25,9 +25,8 @@ from jaxlp._lanes.reductions import dot
 from jaxlp._tiers.basis.costs import MOST_CHANGED_LINES
 from jaxlp._tiers.basis.tableau import SharedTableau
 
-# Powers of eps. A probe that leaves less than the first of itself has found no further term: a
-# higher power would take rounding error for one, and a lower would miss a small change. Below the
-# second, the formula's denominator shows a singular basis, from which a walk would be wasted.
+# Powers of eps, chosen by hand. A probe that leaves less than the first of itself has found no
+# further term. Below the second, the formula's denominator shows a singular basis.
 _NO_TERM, _SINGULAR = 0.8, 0.55
 
 

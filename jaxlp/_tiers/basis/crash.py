@@ -26,12 +26,11 @@ from jaxlp._lanes.ops import stored
 from jaxlp._lanes.target import on_accelerator
 from jaxlp._tiers.basis.simplex import peak
 
-# The waiting pivots take about this many bytes, and number at most the second figure. More would
-# leave the cache themselves, or slow each offer; fewer make more passes over the tableau.
+# The waiting pivots take about this many bytes, and number at most the second figure. Chosen by
+# hand.
 _BLOCK_BYTES, _MOST_WAITING = 2**19, 32
-# Powers of eps: an entry that is only noise, and the least pivot for a variable that must enter. A
-# higher first power fills the tableau with noise, and a lower one drops real entries. A higher
-# second one lets a dependent column in, and a lower one leaves out one that the optimum needs.
+# Powers of eps: an entry that is only noise, and the least pivot for a variable that must enter.
+# Chosen by hand.
 NOISE_ENTRY, _NEEDED_PIVOT = 0.85, 0.45
 
 

@@ -31,23 +31,18 @@ from jaxlp._tiers.basis.vertices import Found, found_by, judged, scaled_data, to
 # A variable that need not enter takes a pivot only of this share of its column's largest entry, or
 # it would make the basis ill-conditioned for no gain.
 _OPTIONAL_PIVOT = 1e-2
-# A slack that should stay basic makes its row so much less attractive. With a figure nearer 1 it is
-# displaced and must come back; with a smaller one, any tiny pivot elsewhere would win.
+# A slack that should stay basic makes its row so much less attractive. Chosen by hand.
 _RELUCTANCE = 1e-3
 # Each round computes the basic solution afresh, and walks on if that shows a fault. The limits, of
-# rounds and of steps for each variable, only stop a cycle; lower ones would cut off long but sound
-# walks.
+# rounds and of steps for each variable, only stop a cycle. Chosen by hand.
 _MOST_ROUNDS, _STEPS_FOR_VARIABLE = 5, 10
 # A bound is remote at this many times the size of the solution. Its variable then enters first, as
-# a free one does. With more, it could be pushed all the way out; with less, ordinary boxes would
-# upset the sparse order.
+# a free one does. Chosen by hand.
 _NEARLY_FREE = 1e3
 # A vertex's sums may have terms this many times those of the point that it came from, or this many
-# units whatever the tolerance. Less would refuse the ordinary corners of a wide box. More would
-# return a vertex whose rows are lost in rounding.
+# units whatever the tolerance. Chosen by hand.
 _GROWTH, _LEAST_REACH = 16.0, 1e3
-# Rounding x to a float32 result may move a sum by this share of its unit. With more the returned x
-# would visibly break its rows, and with less wide boxes would get no vertex.
+# Rounding x to a float32 result may move a sum by this share of its unit. Chosen by hand.
 _MOST_ROUNDED = 1e-2
 
 

@@ -20,19 +20,16 @@ from jaxlp._runtime.chunks import aligned_empty
 from jaxlp._runtime.cores import in_threads, single_threaded_blas
 from jaxlp._sparse import Sparse
 
-# With fewer sweeps the ratio tests compare wild units; more change no pivot.
 _SCALING_SWEEPS = 4
-# A scaled entry this large shows the basis to be singular. A lower figure would refuse real models,
-# and from a higher one no walk ends sharp.
+# A scaled entry this large shows the basis to be singular. Chosen by hand.
 _LARGEST = 1e10
-# Matching repays itself from the first figure on. A matched pivot is kept down to the second, as a
-# share of its column: less loses digits, and more fills the factor. The third only keeps the
-# matching's weights positive.
+# Matching is used from the first figure on. A matched pivot is kept down to the second, as a share
+# of its column. The third only keeps the matching's weights positive. All were chosen by hand.
 _FEWEST_MATCHED_ROWS, _PIVOT_SHARE, _ANY_EXPONENT = 256, 0.1, 2000
 # Up to this many entries in an average column, a residual in extended precision is cheap beside the
 # solves.
 _SPARSE_COLUMN = 16
-# Columns that are solved for at once. More leave the cache, and fewer pay each call's overhead.
+# Columns that are solved for at once. Chosen by hand.
 _PANEL = 64
 
 

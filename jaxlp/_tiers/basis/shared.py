@@ -21,12 +21,10 @@ from jaxlp._tiers.basis.simplex import Basis, Simplex, Variables
 from jaxlp._tiers.basis.tableau import SharedTableau, Updates
 from jaxlp._tiers.basis.vertices import Found, found_by, judged, scaled_data, tolerances
 
-# This many updates lose too little to need refinement. With a higher figure some answers are not
-# sharp, and a lower one refines the commonest walks for nothing.
+# This many updates lose too little to need refinement. Chosen by hand.
 _EXACT_UPDATES = 2
 # The opening may use this share of the verifier's allowance. No equation's terms count for less
-# than the second share of the largest. Larger figures leave the walk no room for its own errors,
-# and smaller ones refine every tile.
+# than the second share of the largest. Chosen by hand.
 _SHARE_OF_SHARP, _LEAST_TERMS = 0.1, 1e-3
 
 

@@ -21,8 +21,7 @@ from jaxlp._lanes.target import on_accelerator
 from jaxlp._solution import Status
 from jaxlp._tiers.basis.tableau import Pivot, Tableau
 
-# The size of the perturbations in units, as a power of eps. A higher power is lost in rounding, so
-# that degenerate walks cycle; a lower one picks pivots that leave real faults.
+# The size of the perturbations in units, as a power of eps. Chosen by hand.
 _PERTURBATION = 0.65
 
 

@@ -19,8 +19,7 @@ from jaxlp._lanes.reductions import anywhere, norm
 from jaxlp._solution import Status
 from jaxlp._tiers.basis.simplex import Ending, Tolerances
 
-# This many roundings of a unit are no fault. It is the verifier's own bound on a sharp answer: with
-# more a walk would end short of that, and with fewer it would pivot on noise.
+# This many roundings of a unit are no fault. It must match `Precision.sharp`.
 _ROUNDINGS = 512
 
 

@@ -19,17 +19,13 @@ from jaxlp._lanes.reductions import anywhere, norm
 from jaxlp._solution import Status
 
 # A feasible point that beats the best answer by this many tolerances shows that answer to be wrong.
-# With fewer, a point that is only just feasible could unseat a right one. With more, a wrong answer
-# would stand.
+# Chosen by hand.
 _REFUTING = 1e3
-# A side is forced if the exact step keeps this share of its dual. A lower share would pin variables
-# that can move, and a higher one miss forced ones.
+# A side is forced if the exact step keeps this share of its dual. Chosen by hand.
 _KEPT_DUAL = 0.1
-# A flat ray stands out from the rest of the iterate only so far past the tolerance. Stopping sooner
-# would say that there is none, and later the attempt never ends.
+# A flat ray stands out from the rest of the iterate only so far past the tolerance. Chosen by hand.
 _FLAT_MERIT = 1e-6
-# This many short steps show that the duals started far too small. With fewer, hard but ordinary
-# models would be restarted; with more, the iterations run out first.
+# This many short steps show that the duals started far too small. Chosen by hand.
 CRAWLING = 20
 
 

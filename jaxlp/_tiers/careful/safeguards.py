@@ -47,11 +47,10 @@ from jaxlp.steps import StepRule
 # Counting their fall as progress would keep a stalled attempt alive.
 _NEGLIGIBLE_SHARE, _NEGLIGIBLE_ROUNDINGS = 1e-3, 10
 # A direction may miss its rows by this share of the primal residual, or of the merit up to a limit.
-# More would stall the primal residual; less would spend passes of refinement on every step.
+# Chosen by hand.
 _DEFECT_OF_RESIDUAL, _DEFECT_OF_MERIT, _MOST_DEFECT = 0.1, 1e-3, 1e-5
 # Residuals above these suggest that the problem is infeasible, or that z is growing along a ray.
-# Refinement and damping are then off, so that the ray can form. Lower figures would withhold them
-# from feasible problems, and higher ones smother slight rays.
+# Refinement and damping are then off, so that the ray can form. Chosen by hand.
 _SEEMS_INFEASIBLE, _SEEMS_UNBOUNDED = 1e-4, 1e-3
 # The loop returns for a review after this many idle iterations. Rays are looked for only there, so
 # with more a ray can overflow unseen; with fewer, reviews double the cost of a slow run.

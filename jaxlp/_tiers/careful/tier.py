@@ -39,8 +39,7 @@ from jaxlp._tiers.careful.safeguards import careful_parts
 # The merit at which the indicator usually names the basis, and at which a stalled run may have.
 # Trying sooner wastes a factor in each round; later, a run may stall before it has ever tried.
 _FINISH_MERIT, _STALLED_FINISH_MERIT = 1e-6, 1e-3
-# A cost of this many typical ones forbids its variable as well as any larger. A lower cap would
-# change the optimum, and a higher one let the duals drift out of the other costs' precision.
+# A cost of this many typical ones forbids its variable as well as any larger. Chosen by hand.
 _FORBIDDING = 1e3
 # A thin feasible set can need duals this many times the costs. Starting below them crawls, and each
 # factor of ten above costs about an iteration.

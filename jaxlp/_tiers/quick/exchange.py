@@ -20,16 +20,14 @@ from jaxlp._core.verify import Precision
 from jaxlp._lanes.ops import stored
 from jaxlp._lanes.reductions import dot, largest, sums_and_peaks
 
-# Less than eps to this power, in units, is rounding error. A higher power would exchange on noise,
-# and a lower one miss faults that the verifier then rejects.
+# Less than eps to this power, in units, is rounding error. Chosen by hand.
 _NOISE_POWER = 0.7
 # Near ties differ by less than that, and by more than the verifier allows. So a price counts from
-# the verifier's bound on, if it is this many times the error that the solve left on a basis. With
-# fewer, that error would start exchanges; with more, the closest ties go to the careful tier.
+# the verifier's bound on, if it is this many times the error that the solve left on a basis. Chosen
+# by hand.
 _ABOVE_ERROR = 10
 # A row of several terms may be off by this many times the disagreement of its data, without lacking
-# a basic variable. With fewer, rounded marginals would draw in variables for nothing; with more, a
-# tiny mass would be missed.
+# a basic variable. Chosen by hand.
 _DISAGREEMENTS = 4
 # A solve that leaves this share of the verifier's bound is refined. The verifier measures each row
 # against its own terms, so it can refuse what is within its bound in units.

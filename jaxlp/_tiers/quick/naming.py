@@ -16,20 +16,18 @@ from jaxlp._lanes.ops import stored
 from jaxlp._lanes.reductions import over_rows, sums_and_peaks
 
 # A side is in doubt if, over a step, neither its gap nor its dual falls to this share of the
-# other's change. Naming exactly m variables is evidence of its own, so it needs less. Larger shares
-# stop on wrong bases, and smaller ones iterate on into float32's rounding.
+# other's change. Naming exactly m variables is evidence of its own, so it needs less. Chosen by
+# hand.
 _DOUBT, _DOUBT_OF_FULL_BASIS = 0.1, 0.3
 # The merits at which to stop: with m variables named, with some other number, and in any case.
-# Stopping sooner names more wrong bases. Stopping later costs iterations, and in float32 runs into
-# the precision.
+# Chosen by hand.
 _MERITS = {"float32": (1e-1, 1e-4, 1e-6), "float64": (1e-4, 1e-7, 1e-10)}
 # The factor has broken down once a residual grows, to this multiple of the relative gap. The
 # iterate is then as good as it will get: going on scrambles the indicator, and stopping at 3 leaves
 # several exchanges to make. The dual residual counts only once the gap is below the second figure.
 _BREAKDOWN, _CLOSING = 30.0, 1e-2
 # One variable may be miscounted for this many rows, up to the second figure. A larger miscount is
-# more likely a degenerate solution, which completing the basis would spoil. A smaller limit leaves
-# near ties to the exchanges, which cost a factor each.
+# more likely a degenerate solution, which completing the basis would spoil. Chosen by hand.
 _ROWS_FOR_MISCOUNT, _MOST_MISCOUNT = 24, 3
 
 

@@ -13,11 +13,12 @@ from jaxlp import steps
 from jaxlp._core.embedding import embedded, embedded_step
 from jaxlp._core.form import Form, Point
 from jaxlp._core.goals import Optimum
-from jaxlp._core.loop import Parts, State, iterate
+from jaxlp._core.loop import Parts, State, iterate, stepped
 from jaxlp._core.methods import corrected_step
 from jaxlp._core.newton import Newton, Step
 from jaxlp._core.progress import no_progress, noted, residuals_at, with_regularisation_adjusted
 from jaxlp._core.record import Stage, recording, write_point
+from jaxlp._core.start import mehrotra_start
 from jaxlp._core.system import SOFT, System, augmented_solver, gram_solver
 from jaxlp._core.task import Task
 from jaxlp._core.weights import (
@@ -28,11 +29,16 @@ from jaxlp._core.weights import (
     with_regularisation,
 )
 from jaxlp._factor.interface import Pivots
-from jaxlp._tiers.quick.divergence import has_diverged, size_of
+from jaxlp._lanes.ops import update_where
+from jaxlp._tiers.quick.divergence import has_diverged, may_be_ray, size_of
 
 # A tile waits for its slowest lane, so a lane gives up after this many iterations, or idle ones.
 # Far from the goal, a few blocked steps are common, so it waits longer there.
 _MOST_ITERATIONS, _PATIENCE, _FAR_PATIENCE = 60, 2, 4
+# Two steps this short, with residuals still above the second figure, show a start of the wrong
+# size. Without a restart, `circulation` in the tests takes twice the iterations. One such step is
+# usual in the metabolic models.
+_BLOCKED_STEP, _FAR_FROM_FEASIBLE = 0.1, 1e-3
 # A step that leaves more than this share of the gap has stalled. One that multiplies the iterate's
 # size by the second figure is on its way to a ray. Both were chosen by hand.
 _STALLED, _GROWING = 0.9, 2.0
@@ -95,16 +101,42 @@ def run(
         )
         return Newton(form, state.point, state.residuals, state.nit, System(solve))
 
+    def is_blocked(state: State, step: Step) -> Array:
+        is_far = state.residuals.errors[:2].max(axis=0) > _FAR_FROM_FEASIBLE
+        is_short = jnp.minimum(step.alpha, step.tau) < _BLOCKED_STEP
+        return state.running & is_far & is_short & ~may_be_ray(task, state) & (not embeds)
+
+    def restarts(state: State, step: Step) -> Array:
+        return is_blocked(state, step) & (state.progress.short_steps == 1) & step.is_finite
+
+    def move(state: State, step: Step) -> Point:
+        """By then the iterate shows the solution's size, and Mehrotra's shifts give it room."""
+        point = stepped(state, step)
+        if embeds:
+            return point
+        return update_where(
+            restarts(state, step),
+            lambda: goal.started(form, mehrotra_start(form, scales, *point[:2], generous=False)),
+            point,
+        )
+
     def test(before: State, step: Step, after: State) -> State:
         progress, size = noted(form, before, after, limits.eps), size_of(scales, after.point)
         grows = after.running & (size > _GROWING * before.progress.size)
-        progress = progress._replace(size=size, idle=jnp.where(grows, 0, progress.idle))
+        restarted = restarts(before, step)
+        progress = progress._replace(
+            size=size,
+            idle=jnp.where(grows, 0, progress.idle),
+            short_steps=progress.short_steps + is_blocked(before, step),
+            lows=jnp.where(restarted, jnp.inf, progress.lows),
+        )
         if regularises:
             # In W a missed dual step is rounding error too, and no sign of too strong a cap.
             may_weaken = before.progress.is_regularised & (not augmented)
             progress = with_regularisation_adjusted(
                 progress, before, step, after, may_weaken, _ROUNDED_RESIDUAL
             )
+            progress = progress._replace(is_regularised=progress.is_regularised & ~restarted)
         # A step that leaves the gap has met the limit of the precision, and indicates nothing.
         stalled = after.residuals.gap > _STALLED * before.residuals.gap
         partition = jnp.where(stalled, before.progress.partition, progress.partition)
@@ -114,7 +146,7 @@ def run(
         patience = jnp.where(distance(after) > NEAR, _FAR_PATIENCE, _PATIENCE)
         idle = (progress.idle >= patience) & (stalled | isinstance(goal, Optimum))
         lost = idle | has_diverged(task, after) | goal.seems_out_of_reach(form, scales, after.point)
-        running = after.running & ~((arrived & ~grows) | lost) & (after.nit < most)
+        running = after.running & (restarted | ~((arrived & ~grows) | lost)) & (after.nit < most)
         is_sure = jnp.where(after.running, sure, before.progress.is_sure)
         return after._replace(running=running, progress=after.progress._replace(is_sure=is_sure))
 
@@ -127,7 +159,7 @@ def run(
     record = write_point(task.record, nit, running, form, start, stage)
     first = State(start, residuals(start), nit, running & (nit < most), no_progress(start), record)
     parts = Parts(
-        weights, factor, method, steps.adaptive(), residuals, recording(test, form, stage)
+        weights, factor, method, steps.adaptive(), residuals, recording(test, form, stage), move
     )
     last = iterate(parts, first)
     return Ending(last, last.progress.merit <= NEAR)

@@ -1,8 +1,8 @@
 """The quick tier: the bare loop, the exact step and the verifier. It gives up early.
 
 The verifier alone grants a status, so nothing here needs a safeguard. What its first run leaves
-gets a second, in the working precision and on the self-dual embedding, which costs more but needs
-no start of the right size, and tells every kind of ray.
+gets a second, in the working precision and on the self-dual embedding, which costs more but tells
+every kind of ray.
 """
 
 from __future__ import annotations

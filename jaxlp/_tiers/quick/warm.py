@@ -23,23 +23,20 @@ from jaxlp._tiers.quick.exchange import exchange_for, exchanged, worst_fault
 # A typical reduced cost, as a share of the largest cost. It sets the first duals, so a poor figure
 # costs iterations and nothing else.
 _TYPICAL_COST = 0.3
-# A row's limit of more units than this stands for none. With fewer, narrow boxes would hide real
-# limits; with more, a model whose limits never bind would start too far out for float32.
+# A row's limit of more units than this stands for none. Chosen by hand.
 _NEVER_BINDS = 1e6
 # An old solution that is off by less than this has the right basis; by more, it is of no help.
 _STILL_OPTIMAL, _TOO_FAR = 2e-5, 10.0
 # A warm start's products: this share of how far the old solution is off, and at least the second
-# figure. Lower, the first steps are blocked by the boundary; higher, the old solution is forgotten.
+# figure. Chosen by hand.
 _LEVEL_OF_ERROR, _LEAST_LEVEL = 0.35, 1e-4
 # When c has changed it is x that must travel, and when b has, u. The one that must gets up to this
-# factor more room. With less it is blocked, and with more the other one is.
+# factor more room. Chosen by hand.
 _MOST_TILT = 2.5
-# One exchange can mend a basis with up to this many variables at fault. With more it is wasted.
-# With fewer, a basis that one exchange would mend is iterated from.
+# One exchange can mend a basis with up to this many variables at fault. Chosen by hand.
 _FEW_FAULTS = 2
-# A basis is worth its factor with this share of its variables, or with prices so little off. Laxer
-# figures waste that factor on most paths, and stricter ones iterate where the old basis still
-# holds.
+# A basis is worth its factor with this share of its variables, or with prices so little off. Chosen
+# by hand.
 _NEARLY_FULL, _SLIGHT = 0.7, 1e-2
 
 

@@ -11,17 +11,8 @@ import scipy.sparse
 
 from jaxlp._core.form import INFINITE_BOUND
 from jaxlp._files.text import ReadError
+from jaxlp._modelling.model import Model
 from jaxlp._problem import LP
-
-
-@dataclasses.dataclass(frozen=True)
-class Model:
-    """An `LP` with the file's own names for its columns, its `A_eq` rows and its `A_ub` rows."""
-
-    lp: LP
-    column_names: tuple[str, ...]
-    eq_names: tuple[str, ...]
-    ub_names: tuple[str, ...]
 
 
 @dataclasses.dataclass(slots=True)
