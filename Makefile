@@ -8,10 +8,8 @@ NEWEST := build/newest/bin/pytest -q -n 2 --dist worksteal
 demo: $(VENV)/has-core
 	$(BIN)/jaxlp demo
 
-# What compiles little, and one small shape by every way in.
-QUICK := imports files file_dialects round_trips inputs ownership compatibility cache link losses
 quick: $(VENV)/has-test
-	$(BIN)/pytest -q -n 2 --dist worksteal $(QUICK:%=tests/test_%.py) -k "not process and not lacks"
+	$(BIN)/pytest -q -n 2 --dist worksteal tests/units
 
 test: $(VENV)/has-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
@@ -19,14 +17,14 @@ test: $(VENV)/has-test
 # What rests on JAX's less stable hooks, with the JAX that PYTHON installs. The bound on working
 # memory is for one XLA's packing of buffers.
 test-newest: newest
-	$(NEWEST) tests/test_transformations.py tests/test_compilation.py tests/test_cache.py \
-		tests/test_link.py -k "not memory_is_flat"
+	$(NEWEST) tests/integration/test_transformations.py tests/integration/test_compilation.py tests/integration/test_cache.py \
+		tests/integration/test_link.py -k "not memory_is_flat"
 
 # Whether that JAX may be added to TESTED_JAXLIBS in jaxlp/_lanes/target.py: these tests then run
 # with the attribute that can make XLA abort.
 approve-jax: newest
-	$(NEWEST) --try-this-jaxlib tests/test_xla.py tests/test_basis.py tests/test_factors.py \
-		tests/test_compilation.py
+	$(NEWEST) --try-this-jaxlib tests/integration/test_xla.py tests/solver/test_basis.py tests/units/test_factors.py \
+		tests/integration/test_compilation.py
 
 newest:
 	$(PYTHON) -m venv build/newest

@@ -1,1 +1,4 @@
-"""Benchmarks. Run each as a module from the top of the repository."""
+"""Benchmarks. Each module here answers one question; run it from the top of the repository.
+
+`problems` generates the LPs, `reference` holds the other solvers, and `harness` times and reports.
+"""

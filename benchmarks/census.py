@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import argparse
 import csv
+import functools
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,11 +18,13 @@ import jax
 import numpy as np
 
 import jaxlp
-from benchmarks import oracles, solvers, workloads
-from benchmarks.families import Batch
-from benchmarks.forms import KINDS, SHAPES, Shape, generated
-from benchmarks.timing import print_table
-from benchmarks.workloads.sources import in_folder, shipped
+from benchmarks.harness import derivatives
+from benchmarks.harness.timing import print_table
+from benchmarks.problems import workloads
+from benchmarks.problems.families import Batch
+from benchmarks.problems.forms import KINDS, SHAPES, Shape, generated
+from benchmarks.problems.workloads.sources import in_folder, shipped
+from benchmarks.reference import oracles, solvers
 
 _MOST_BUSES, _MOST_ROWS = 2000, 1000
 # μ is this share of the objective for each variable.
@@ -108,9 +111,30 @@ def smoothed(args: argparse.Namespace) -> Iterator[Count]:
     return exact(args, smoothed=True)
 
 
+def differentiated(args: argparse.Namespace) -> Iterator[Count]:
+    """Left are the solved instances whose derivative is not trusted.
+
+    The two modes must agree on the slope along a direction, or the whole batch counts as wrong.
+    """
+    for name, batch in workloads.available(args.workloads, args.data):
+        batch, rng = batch.head(args.instances), np.random.default_rng(0)
+        lp = jaxlp.LP(**batch.shared, **batch.varying)
+        value = functools.partial(derivatives.squares, lp, careful=False)
+        for of in ("b", "bounds", "A"):
+            point = derivatives.moving(batch, of)
+            along = {key: rng.normal(size=a.shape) for key, a in point.items()}
+            gradient, status = jax.grad(value, has_aux=True)(point)
+            _, slope, _ = jax.jvp(value, (point,), (along,), has_aux=True)
+            terms = np.concatenate([np.ravel(gradient[key] * along[key]) for key in point])
+            agrees = abs(terms.sum() - slope) <= 1e-6 * (1 + np.abs(terms).sum())
+            left = (value(point)[1] == 0) & (status != 0)
+            yield Count(f"{name} in {of}", len(batch), int(left.sum()), len(batch) * (not agrees))
+        jax.clear_caches()
+
+
 COLLECTIONS = {
     collection.__name__: collection
-    for collection in (forms, forms32, grids, netlib, exact, smoothed)
+    for collection in (forms, forms32, grids, netlib, exact, smoothed, differentiated)
 }
 
 

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 import jaxlp
-from benchmarks import families, workloads
-from benchmarks.families import Batch
-from benchmarks.timing import figure, interleaved, print_table
+from benchmarks.harness.timing import figure, interleaved, print_table
+from benchmarks.problems import families, workloads
+from benchmarks.problems.families import Batch
 from jaxlp._runtime.cores import usable_cores
 
 _CHANGES = (0.002, 0.02, 0.1)  # standard deviations of each cost's relative change

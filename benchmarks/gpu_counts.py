@@ -14,10 +14,11 @@ from typing import Any
 import jax
 
 import jaxlp
-from benchmarks import families, solvers, workloads
-from benchmarks.families import Batch
-from benchmarks.gpu_compiler import compiled_for_gpu, loop_passes, missing_tools
-from benchmarks.timing import figure, print_table
+from benchmarks.harness.gpu_compiler import compiled_for_gpu, loop_passes, missing_tools
+from benchmarks.harness.timing import figure, print_table
+from benchmarks.problems import families, workloads
+from benchmarks.problems.families import Batch
+from benchmarks.reference import solvers
 
 _PEERS = {"qpax": solvers.qpax_objective, "MPAX": solvers.mpax_objective}
 _QUICK_LOOP = r"jit\(quick\).*iterate/while$"

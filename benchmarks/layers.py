@@ -15,7 +15,7 @@ from cvxpylayers.torch import CvxpyLayer as TorchPeer
 
 import jaxlp.cvxpy
 import jaxlp.torch
-from benchmarks.timing import figure, interleaved, print_table
+from benchmarks.harness.timing import figure, interleaved, print_table
 from jaxlp._cli.grid import shortest_path_rows
 
 _SIDE, _SMOOTHING = 5, 0.1

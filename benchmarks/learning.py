@@ -2,7 +2,7 @@
 
 Every method trains on the LP, and is judged by integer decisions. Validation data alone chooses its
 learning rate, its parameter and its epoch. The knapsack needs the ICON files, which
-benchmarks/workloads/sources.py describes.
+benchmarks/problems/workloads/sources.py describes.
 """
 
 from __future__ import annotations
@@ -21,9 +21,9 @@ import numpy as np
 import optax
 
 import jaxlp
-from benchmarks.learning_tasks import Dataset, Task, knapsack, paths
-from benchmarks.timing import print_table
-from benchmarks.workloads.sources import MissingDataError
+from benchmarks.harness.timing import print_table
+from benchmarks.problems.learning_tasks import Dataset, Task, knapsack, paths
+from benchmarks.problems.workloads.sources import MissingDataError
 from jaxlp import layers, losses
 
 BATCH, EPOCHS, HIDDEN, SAMPLES = 32, 20, 32, 5

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 import jaxlp
-from benchmarks import families, workloads
-from benchmarks.timing import figure, interleaved, print_table, restart_on_cores
+from benchmarks.harness.timing import figure, interleaved, print_table, restart_on_cores
+from benchmarks.problems import families, workloads
 
 _SMOOTHING, _BATCH, _STEPS = 0.1, 32, 30
 

@@ -1,4 +1,4 @@
-"""From one LP to ten times the usual batch: overhead, time per LP, memory and arithmetic rate."""
+"""From one LP to a million: overhead, time per LP, memory and arithmetic rate."""
 
 from __future__ import annotations
 
@@ -7,11 +7,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import scipy.optimize
 
 import jaxlp
-from benchmarks import families, solvers
-from benchmarks.timing import figure, interleaved, print_table
+from benchmarks.harness.timing import figure, interleaved, peak_bytes, print_table, timed
+from benchmarks.problems import families
+from benchmarks.reference import solvers
+
+_SAMPLE = 500
 
 
 def single_call(family: str, rounds: int) -> list[str]:
@@ -55,11 +59,31 @@ def larger_batch(family: str, rounds: int) -> list[str]:
     ]
 
 
-def main() -> None:
+def streamed(count: int) -> int:
+    """Dense 10×20 LPs with a shared A. The exit code is 1 if a sample differs from HiGHS's."""
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(10, 20))
+    b = rng.uniform(0.1, 2, (count, 20)) @ A.T
+    c = rng.normal(size=(count, 10)) @ A + rng.uniform(0.1, 2, (count, 20))
+
+    seconds, solution = timed(lambda: jaxlp.solve_batch(jaxlp.LP(c, A_eq=A, b_eq=b)))
+    sample = rng.integers(count, size=_SAMPLE)
+    expected = np.array([scipy.optimize.linprog(c[k], A_eq=A, b_eq=b[k]).fun for k in sample])
+    error = np.max(np.abs(solution.fun[sample] - expected) / np.abs(expected))
+    print(f"{solution.summary()} in {seconds:.1f} s, compilation included")
+    print(f"peak memory {peak_bytes() / 1e9:.2f} GB, inputs and outputs included")
+    print(f"worst relative error of {_SAMPLE} objectives against HiGHS: {error:.0e}")
+    return int(not (solution.success.all() and error <= 1e-6))
+
+
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     families.add_option(parser, among=families.CORE)
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--stream", type=int, metavar="N", help="solve N small LPs instead")
     args = parser.parse_args()
+    if args.stream:
+        return streamed(args.stream)
     jax.config.update("jax_enable_x64", True)
     print_table(
         ["family", "iterations", "time per LP at 10× the batch", "working memory, MB", "GFLOP/s"],
@@ -70,7 +94,8 @@ def main() -> None:
         ["one eager call", "jaxlp.linprog, ms", "scipy.optimize.linprog, ms"],
         (single_call(family, args.rounds) for family in args.families),
     )
+    return 0
 
 
 if __name__ == "__main__":
-    main()
+    raise SystemExit(main())

@@ -16,8 +16,8 @@ import jax
 import numpy as np
 
 import jaxlp
-from benchmarks.oracles import arguments, proves_infeasible, proves_unbounded
-from benchmarks.timing import peak_bytes, print_table, timed
+from benchmarks.harness.timing import peak_bytes, print_table, timed
+from benchmarks.reference.oracles import arguments, proves_infeasible, proves_unbounded
 from jaxlp._cli.main import _METHODS
 
 

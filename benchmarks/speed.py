@@ -1,4 +1,7 @@
-"""Times jaxlp beside its peers, on CPU or GPU: python -m benchmarks.speed --help."""
+"""Times jaxlp beside its peers, on CPU or GPU.
+
+On synthetic families it runs as `jit(vmap(solve))`, and on workloads as an eager `solve_batch`.
+"""
 
 from __future__ import annotations
 
@@ -14,12 +17,18 @@ import jax
 import numpy as np
 import scipy.optimize
 
-from benchmarks import families, solvers
-from benchmarks.families import Batch
-from benchmarks.report import draw, print_report
-from benchmarks.timing import interleaved, machine, restart_on_cores, timed
+import jaxlp
+from benchmarks.harness.report import draw, draw_leads, print_report
+from benchmarks.harness.timing import interleaved, machine, restart_on_cores, timed
+from benchmarks.problems import families, workloads
+from benchmarks.problems.families import Batch
+from benchmarks.reference import solvers
 
 _CHECKED = 256  # instances whose objectives are compared with HiGHS's
+# On a workload a peer gets only so many instances, since its time for one does not depend on that.
+_HIGHS_INSTANCES, _OTHER_INSTANCES = 128, 32
+_LARGEST_DENSE = 300  # rows or columns, for the peers that cannot use sparsity
+_SHARING = {"jaxlp": None, "shared": True, "unshared": False}
 
 
 def reference_objectives(batch: Batch) -> np.ndarray:
@@ -41,11 +50,11 @@ class Contender:
     seconds: float = np.nan
     correct: float = np.nan  # the share of its objectives
 
-    def warm_up(self, reference: np.ndarray, accuracy: float) -> None:
+    def warm_up(self, reference: np.ndarray, rtol: float, atol: float) -> None:
         self.first_call, objectives = timed(self.run)
         expected = reference[: self.instances]
-        errors = np.abs(np.asarray(objectives)[: len(expected)] - expected)
-        self.correct = float(np.mean(errors <= accuracy * np.abs(expected)))
+        is_right = np.isclose(np.asarray(objectives)[: len(expected)], expected, rtol, atol)
+        self.correct = float(is_right.mean())
         self.seconds = timed(self.run)[0]
 
     @property
@@ -62,7 +71,7 @@ class Contender:
         }
 
 
-def contenders(batch: Batch, args: argparse.Namespace) -> list[Contender]:
+def on_family(batch: Batch, args: argparse.Namespace) -> list[Contender]:
     typed, options = batch.astype(args.dtype), {"compute_dtype": args.dtype}
     entries = [Contender("jaxlp", len(batch), solvers.with_jaxlp(typed, **options))]
     if jax.device_count() > 1:
@@ -83,11 +92,28 @@ def contenders(batch: Batch, args: argparse.Namespace) -> list[Contender]:
     return entries
 
 
-def measure(family: str, size: int | None, args: argparse.Namespace) -> dict[str, Any]:
-    batch = families.make(family, size)
-    reference, field = reference_objectives(batch), contenders(batch, args)
-    for contender in field:
-        contender.warm_up(reference, 1e-6 if args.dtype == "float64" else 1e-3)
+def on_workload(batch: Batch, args: argparse.Namespace) -> list[Contender]:
+    jaxlp.precompile(lp := jaxlp.LP(**batch.shared, **batch.varying))
+    may_share = "shared basis: no" not in jaxlp.explain(lp)
+    entries = [
+        Contender(name, len(batch), solvers.with_eager_jaxlp(batch, share_basis=choice))
+        for name, choice in _SHARING.items()
+        if may_share or choice is None
+    ]
+    dense = ("PIQP dense", "DAQP") * (max(batch.shape) <= _LARGEST_DENSE)
+    for name in (name for name in ("HiGHS", "PIQP", *dense) if name in args.peers):
+        part = batch.head(_HIGHS_INSTANCES if name == "HiGHS" else _OTHER_INSTANCES)
+        entries += [Contender(name, len(part), build(part)) for build in solvers.PEERS[name].builds]
+    return entries
+
+
+def measure(family: str, batch: Batch, args: argparse.Namespace) -> dict[str, Any]:
+    if is_real := family in workloads.WORKLOADS:
+        reference, field = solvers.with_highs(batch, "dual")(), on_workload(batch, args)
+    else:
+        reference, field = reference_objectives(batch), on_family(batch, args)
+    for contender in field:  # a workload's objective may be 0
+        contender.warm_up(reference, 1e-6 if args.dtype == "float64" else 1e-3, 1e-6 * is_real)
     best = min((c.microseconds for c in field if c.name in args.peers), default=np.inf)
     # A peer that is far behind keeps its one timing.
     close = [c for c in field if c.name not in args.peers or c.microseconds < 4 * best]
@@ -99,8 +125,14 @@ def measure(family: str, size: int | None, args: argparse.Namespace) -> dict[str
         name: min((c for c in field if c.name == name), key=lambda c: c.microseconds).entry()
         for name in dict.fromkeys(c.name for c in field)
     }
+    jax.clear_caches()
     print(f"measured {family}, batch {len(batch)}", file=sys.stderr, flush=True)
-    return {"family": family, "batch": len(batch), "solvers": results}
+    return {
+        "family": family,
+        "size": "{}×{}".format(*batch.shape),
+        "batch": len(batch),
+        "solvers": results,
+    }
 
 
 def main() -> None:
@@ -109,6 +141,8 @@ def main() -> None:
     add("--platform", choices=["cpu", "gpu", "tpu"], default="cpu")
     add("--dtype", choices=["float64", "float32"], default="float64")
     families.add_option(parser)
+    workloads.add_options(parser, usual=())
+    add("--real", action="store_true", help="every workload, in place of the families")
     add(
         "--batch-sizes",
         nargs="+",
@@ -128,6 +162,9 @@ def main() -> None:
         help="the plot goes beside it, as .png",
     )
     args = parser.parse_args()
+    args.workloads = list(workloads.WORKLOADS) if args.real else args.workloads
+    if args.workloads and args.dtype != "float64":
+        parser.error("the workloads are timed in float64")
     if min(size for size in (*args.batch_sizes, args.rounds) if size is not None) < 1:
         parser.error("--batch-sizes and --rounds must be at least 1")
 
@@ -154,18 +191,21 @@ def main() -> None:
         print(f"skipping {name}: it is not installed for this platform", file=sys.stderr)
         args.peers.remove(name)
 
+    batches = (
+        workloads.available(args.workloads, args.data)
+        if args.workloads
+        else ((name, families.make(name, n)) for name in args.families for n in args.batch_sizes)
+    )
     report = {
         "machine": machine(peer.package for peer in solvers.PEERS.values()),
         "dtype": args.dtype,
         "skipped": skipped,
-        "results": [
-            measure(family, size, args) for family in args.families for size in args.batch_sizes
-        ],
+        "results": [measure(name, batch, args) for name, batch in batches],
     }
     args.output.parent.mkdir(parents=True, exist_ok=True)
     args.output.write_text(json.dumps(report, indent=1) + "\n")
     print_report(report)
-    draw(report, args.output.with_suffix(".png"))
+    (draw_leads if args.workloads else draw)(report, args.output.with_suffix(".png"))
 
 
 if __name__ == "__main__":

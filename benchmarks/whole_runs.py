@@ -20,9 +20,10 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import workloads
-from benchmarks.families import Batch
-from benchmarks.timing import print_table, restart_on_cores
+from benchmarks.harness.first_calls import PRELUDE, SCRIPTS
+from benchmarks.harness.timing import print_table, restart_on_cores
+from benchmarks.problems import workloads
+from benchmarks.problems.families import Batch
 from jaxlp._cli.grid import shortest_path_rows
 
 HERE = Path(__file__).parent
@@ -72,7 +73,7 @@ def timed(script: str | None, task: Path, checkout: Path, cache: Path) -> tuple[
         return np.nan, np.nan
     paths = [str(checkout.resolve()), *filter(None, [os.environ.get("PYTHONPATH")])]
     done = subprocess.run(
-        [sys.executable, "-P", HERE.resolve() / "whole_run_scripts.py", script, task],
+        [sys.executable, "-P", HERE.resolve() / "harness/whole_run_scripts.py", script, task],
         env=os.environ | {"PYTHONPATH": os.pathsep.join(paths), "JAXLP_CACHE": str(cache)},
         capture_output=True,
         text=True,
@@ -105,15 +106,41 @@ def rows(names: list[str], other: Path, folder: Path | None) -> Iterator[list[st
         yield [name, *("–" if np.isnan(figure) else f"{figure:.3g}" for figure in figures)]
 
 
+def waits(checkout: Path, script: str) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as elsewhere:  # so that only PYTHONPATH finds a jaxlp
+        done = subprocess.run(
+            [sys.executable, "-c", f"{PRELUDE}{script}print(json.dumps(waits))"],
+            cwd=elsewhere,
+            env=os.environ | {"PYTHONPATH": str(checkout.resolve()), "JAXLP_CACHE": "off"},
+            stdout=subprocess.PIPE,
+            timeout=600,
+            check=True,
+        )
+    return json.loads(done.stdout)
+
+
+def first_calls(other: Path) -> Iterator[list[str]]:
+    for script in SCRIPTS:
+        with ThreadPoolExecutor() as pool:
+            own, old = pool.map(waits, (HERE.parent, other), [script] * 2)
+        for name, seconds in own.items():
+            ratio = f"{seconds / old[name]:.2f}" if old[name] > 0.1 else "–"
+            yield [name, f"{seconds:.2f}", f"{old[name]:.2f}", ratio]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("other", type=Path, help="a checkout of the version to compare with")
     parser.add_argument("--runs", nargs="+", choices=RUNS, default=list(RUNS))
     parser.add_argument("--data", type=Path, metavar="FOLDER", help="with the ICON files")
+    parser.add_argument("--calls", action="store_true", help="time single first calls instead")
     args = parser.parse_args()
     if not (args.other / "jaxlp").is_dir():
         parser.error(f"{args.other} has no folder jaxlp")
     restart_on_cores(1)
+    if args.calls:
+        print_table(["a 10×20 LP", "this version", "the other", "ratio"], first_calls(args.other))
+        return
     seconds = ["empty cache", "full cache", "the other", "peer"]
     ratios = ["empty / other", "full / other", "full / peer"]
     print_table(["script", *seconds, *ratios], rows(args.runs, args.other, args.data))

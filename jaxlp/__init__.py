@@ -34,7 +34,7 @@ from jaxlp.steps import StepInfo
 
 _register_serialisations()
 
-__version__ = "0.1.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "LP",

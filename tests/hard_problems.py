@@ -6,7 +6,7 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse
 
-from benchmarks.oracles import highs
+from benchmarks.reference.oracles import highs
 
 
 def transport(costs, supplies, demands):
@@ -109,7 +109,7 @@ def compounding(rng):
 
 def unstable_plant(rng):
     """A state that grows whatever the control. The least sum of its sizes has full control."""
-    steps, pole, first = 20, rng.uniform(3.5, 5), rng.uniform(2, 4)
+    steps, pole, first = 20, rng.uniform(1.5, 5), rng.uniform(2, 4)
     moves, b = np.eye(steps) - pole * np.eye(steps, k=-1), pole * first * np.eye(steps)[0]
     bounds = {
         "lower": np.repeat([0, -1], [2 * steps, steps]),

@@ -6,7 +6,7 @@ from problems import standard
 from support import compilations
 
 import jaxlp
-from benchmarks.oracles import highs
+from benchmarks.reference.oracles import highs
 from jaxlp._lanes import target
 
 jax.config.update("jax_num_cpu_devices", 2)

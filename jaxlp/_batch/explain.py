@@ -28,7 +28,7 @@ from jaxlp._sparse import Sparse
 from jaxlp._tiers.basis.costs import tableau_bytes
 from jaxlp._tiers.job import Job
 from jaxlp._tiers.kernel import SolveKernel
-from jaxlp._tiers.sharing import obstacle_in_matrix
+from jaxlp._tiers.sharing import SharedOpening, obstacle_in_matrix
 
 
 def explain(lp: LP, **options: Any) -> str:
@@ -181,7 +181,11 @@ def _precision(job: Job) -> str:
 
 def _tiers(legs: list[Leg], job: Job, from_host: bool) -> Iterator[str]:
     kernel = job.kernel
-    if from_host and job.schedule.opening and not _obstacle_in_matrix(job):
+    if (
+        from_host
+        and isinstance(job.schedule.opening, SharedOpening)
+        and not _obstacle_in_matrix(job)
+    ):
         yield "basis (if one is shared)"
     for name in dict.fromkeys(leg.name for leg in legs if leg.name != "embedded"):
         if name == "careful" and not kernel.has_quick_tier:

@@ -15,7 +15,6 @@ direction is then d + Δt·(E + p). Here d is the LP's own direction, E is the o
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +44,7 @@ def _excess(form: Form, point: Point) -> Array:
     return add_up(costs - bounds) - dot(b, point.u) + point.kappa
 
 
-def embedded_step(newton: Newton, rule: StepRule, *, final: Any) -> Step:
+def embedded_step(newton: Newton, rule: StepRule, *, final: Array | float) -> Step:
     """The predictor and Mehrotra's corrector, for products that should end at `final`."""
     form, point, kappa = newton.form, newton.point, newton.point.kappa
     assert kappa is not None
@@ -55,7 +54,7 @@ def embedded_step(newton: Newton, rule: StepRule, *, final: Any) -> Step:
     predictor = jax.tree.map(lambda a: a[1], both)._replace(kappa=final - kappa)
     excess = _excess(form, point) - count * final
 
-    def change_of_t(move: Point, share: Any) -> Array:
+    def change_of_t(move: Point, share: Array | float) -> Array:
         return -(share * excess + _excess(form, move)) / (excess + _excess(form, outward))
 
     dt = change_of_t(predictor, 1)

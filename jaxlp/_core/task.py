@@ -79,6 +79,7 @@ class Controls(NamedTuple):
     max_iters: Array
     init: Init | None
     shared: SharedBasis | None = None
+    pins: Array | None = None  # as for `Form.pinned`, where a batch has found them
 
 
 @dataclasses.dataclass(frozen=True)

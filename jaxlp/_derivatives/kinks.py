@@ -38,8 +38,11 @@ from jaxlp._tiers.basis.tableau import OwnTableau, Pivot
 _TIED = 0.6
 
 
+Blocks = tuple[Array | Sparse | None, Array | Sparse | None]  # A_eq and A_ub
+
+
 class Vertex(NamedTuple):
-    blocks: tuple[Array | Sparse | None, Array | Sparse | None]
+    blocks: Blocks
     unit: Array  # of each of z; 0 if it is fixed
     partition: Array
     prices: Array  # the reduced costs of z, or all of them negated

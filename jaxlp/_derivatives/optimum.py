@@ -12,10 +12,11 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxlp._core.exact_step import LOOSELY, probe_vector
 from jaxlp._core.form import Constraints
@@ -98,7 +99,7 @@ def _in_two_ranks(
     image = spread(A.matvec(tied), primal.shape[-1])
     sides = (jnp.stack([primal, no_primal, image]), jnp.stack([no_dual, dual, no_dual]))
 
-    def solve_side(k: Any, solutions: tuple[Array, ...]) -> tuple[Array, ...]:
+    def solve_side(k: Array, solutions: tuple[Array, ...]) -> tuple[Array, ...]:
         found = refinement(sides[0][k], sides[1][k])
         return tuple(whole.at[k].set(part) for whole, part in zip(solutions, found, strict=True))
 
@@ -142,7 +143,7 @@ class OptimalPoint(NamedTuple):
         return (self.partition == 0) | (self.is_basis & (jnp.abs(self.partition) == LOOSELY))
 
 
-def _is_square(A: Constraints, optimum: OptimalPoint, dtype: Any) -> Array:
+def _is_square(A: Constraints, optimum: OptimalPoint, dtype: DTypeLike) -> Array:
     """Whether the basic columns are a basis, so that no other variable need move."""
     is_full = add_up((optimum.partition == 0).astype(dtype)) == A.plan.rows
     return optimum.is_basis | (optimum.vertex & is_full)

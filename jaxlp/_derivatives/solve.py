@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,13 @@ from jaxlp._core.form import Constraints, constraints
 from jaxlp._core.system import Solve, augmented_solver, gram_solver
 from jaxlp._core.verify import Precision
 from jaxlp._derivatives.centre import AtCentre
-from jaxlp._derivatives.kinks import KinkKernel, Vertex, is_short_of_a_basis, with_optimal_basis
+from jaxlp._derivatives.kinks import (
+    Blocks,
+    KinkKernel,
+    Vertex,
+    is_short_of_a_basis,
+    with_optimal_basis,
+)
 from jaxlp._derivatives.optimum import OptimalPoint, at_optimum, trial_error
 from jaxlp._derivatives.refinement import TRUSTED
 from jaxlp._factor.interface import Pivots
@@ -25,7 +31,6 @@ from jaxlp._lanes.ops import join, positive_or, spread, total
 from jaxlp._lanes.reductions import anywhere
 from jaxlp._lanes.target import Target
 from jaxlp._runtime.route import Kernel, Leg, Tiling
-from jaxlp._sparse import Sparse
 from jaxlp._tiers import routing
 from jaxlp._tiers.basis.crash import needed_pivot
 
@@ -37,7 +42,7 @@ _LAST_RESORT = 30.0
 class TangentSystem(NamedTuple):
     """Āᵀdu − curvature·dz = dual and Ā·dz = primal, over the variables of nonzero weight."""
 
-    blocks: tuple[Array | Sparse | None, Array | Sparse | None]
+    blocks: Blocks
     root_weights: Array
     centre: tuple[Array, tuple[Array, ...]] | None  # μ, and the gaps
     optimum: OptimalPoint | None
@@ -87,10 +92,10 @@ class TangentKernel(Kernel):
             if self.only in (None, name)
         ]
 
-    def pending(self, leg: str, results: Tangents) -> Any:
+    def pending(self, leg: str, results: Tangents) -> Array:
         return results.doubtful
 
-    def handed(self, results: Tangents) -> Any:
+    def handed(self, results: Tangents) -> Array:
         return results.doubtful
 
     def quick(self, operands: TangentSystem, _: None) -> Tangents:
@@ -140,7 +145,7 @@ class TangentKernel(Kernel):
         dz, du, error = refinement(primal, dual)
         return jnp.where(refinement.is_still(dz, du, primal, dual), 0, dz), du, error
 
-    def _with_basis(self, blocks: Any, unit: Array, optimum: OptimalPoint) -> OptimalPoint:
+    def _with_basis(self, blocks: Blocks, unit: Array, optimum: OptimalPoint) -> OptimalPoint:
         if not self.mends_kinks:
             return optimum
         is_kink = (

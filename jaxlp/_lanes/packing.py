@@ -1,7 +1,7 @@
 """A state with its per-lane scalars kept together, in as few arrays as can be.
 
 Each array that enters or leaves a loop or a branch costs a kernel, to compile and to launch. This
-can go once `benchmarks.first_answer` loses nothing with the plain `lax.while_loop` and `lax.cond`.
+can go once `benchmarks.whole_runs` loses nothing with the plain `lax.while_loop` and `lax.cond`.
 """
 
 from __future__ import annotations

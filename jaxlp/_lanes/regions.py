@@ -2,7 +2,7 @@
 
 XLA takes about 20 ms to set up each distinct kernel, and each call of one has a cost too. So a
 program of small operations compiles sooner and runs faster in regions. This can go once
-`benchmarks.first_answer` and the small families of `benchmarks.speed` lose nothing without it.
+`benchmarks.whole_runs` and the small families of `benchmarks.speed` lose nothing without it.
 """
 
 from __future__ import annotations

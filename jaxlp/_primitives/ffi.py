@@ -60,13 +60,13 @@ Frame = _record(
 )
 
 
-def text_of(frame: Any, most: int | None = None) -> bytes:
+def text_of(frame: c.Structure, most: int | None = None) -> bytes:
     """The call's one attribute, or its beginning."""
     text = frame.attributes.items[0][0]
     return c.string_at(text.start, most or text.length)
 
 
-def viewer(like: jax.ShapeDtypeStruct) -> Callable[[Any, int], np.ndarray]:
+def viewer(like: jax.ShapeDtypeStruct) -> Callable[[c.Structure, int], np.ndarray]:
     """(a frame's operands or results, a place) ↦ XLA's own memory, which lasts for the call."""
     shape, dtype = like.shape, like.dtype
     if not math.prod(shape):  # it may have no address
@@ -88,7 +88,10 @@ class Handler:
     """
 
     def __init__(
-        self, name: str, load: Callable[[Any], None], execute: Callable[[Any], None]
+        self,
+        name: str,
+        load: Callable[[c.Structure], None],
+        execute: Callable[[c.Structure], None],
     ) -> None:
         self.load, self.execute, self.api = load, execute, None
         replies = self._replies
@@ -125,7 +128,7 @@ class Handler:
                 summary = "".join(traceback.format_exception_only(error))
                 errors.append(self._error(_UNKNOWN, f"{summary}\n{traceback.format_exc()}"))
 
-    def _serve(self, frame: Any) -> None:
+    def _serve(self, frame: c.Structure) -> None:
         if frame.extension:
             extension = _Extension.from_address(frame.extension)
             if extension.type == _METADATA_EXTENSION:  # asked when the handler is registered

@@ -7,6 +7,7 @@ any process that has imported this jaxlp.
 from __future__ import annotations
 
 import base64
+import ctypes
 import functools
 import hashlib
 import threading
@@ -42,7 +43,7 @@ class _Link:
         self.operands = [*enumerate(map(ffi.viewer, self.order.taken), 1)]
         self.results = [*enumerate(map(ffi.viewer, self.order.given))]
 
-    def __call__(self, frame: Any) -> None:
+    def __call__(self, frame: ctypes.Structure) -> None:
         operands, results = frame.operands, frame.results
         self.order.run(
             int(self.facts(operands, 0)),
@@ -51,7 +52,7 @@ class _Link:
         )
 
 
-def _echo(frame: Any) -> None:
+def _echo(frame: ctypes.Structure) -> None:
     view = ffi.viewer(jax.ShapeDtypeStruct((2,), np.int32))
     view(frame.results, 0)[:] = view(frame.operands, 0)
 
@@ -60,7 +61,7 @@ _links: dict[bytes, Any] = {}
 _is_in_use = threading.Event()
 
 
-def _execute(frame: Any) -> None:
+def _execute(frame: ctypes.Structure) -> None:
     if (link := _links.get(key := ffi.text_of(frame, _KEY_LENGTH))) is None:
         if len(_links) >= _MOST_KEPT:
             _links.clear()
@@ -102,7 +103,7 @@ def _wait_for_queued_programs() -> None:
             product(jax.device_put(square, device)).block_until_ready()
 
 
-def obstacle_to_link(record: Any, schedule: Schedule, target: Target) -> str | None:
+def obstacle_to_link(record: object, schedule: Schedule, target: Target) -> str | None:
     """Why a jitted program must hold the kernel itself. `record` is all that is static."""
     if schedule.inline:
         return "inline=True was given"

@@ -43,7 +43,7 @@ _SOURCE = _source_digest()
 class _Describer(pickle.Pickler):
     """Every field of every record is followed, so a new one is covered as soon as it is added."""
 
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> Any:
         if isinstance(value, type | types.FunctionType | types.BuiltinFunctionType):
             is_known = (value.__module__ or "").partition(".")[0] in _KNOWN_PACKAGES
             if not is_known or "<" in value.__qualname__:  # a closure's name hides what it holds
@@ -60,7 +60,7 @@ class _Describer(pickle.Pickler):
         raise UnnameableError
 
 
-def described(record: Any) -> bytes:
+def described(record: object) -> bytes:
     if _SOURCE is None:
         raise UnnameableError
     describer = _Describer(stream := io.BytesIO(), protocol=4)
@@ -79,7 +79,7 @@ def rebuilt(description: bytes) -> Any:
     return pickle.loads(description[len(_SOURCE) :])
 
 
-def is_nameable(record: Any) -> bool:
+def is_nameable(record: object) -> bool:
     try:
         return bool(described(record))
     except UnnameableError:

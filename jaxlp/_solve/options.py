@@ -34,6 +34,7 @@ from jaxlp._tiers.basis.preparation import shared_basis
 from jaxlp._tiers.bounds import facts_of
 from jaxlp._tiers.job import Job
 from jaxlp._tiers.kernel import SolveKernel
+from jaxlp._tiers.pinning import PinningOpening
 from jaxlp._tiers.sharing import SharedOpening
 from jaxlp._tiers.signature import Operands
 from jaxlp._warnings import warn
@@ -160,8 +161,10 @@ def prepare(lp: LP, options: Options, *, batched: bool = False, tracing: bool = 
         rounded = traced and not jax.enable_x64.value
         if basis is not None and (shared := shared_basis(data, basis, dtype, rounded)):
             controls, opening = controls._replace(shared=shared), None
+    may_pin = kernel.smoothed and has_quick_tier and careful and options.share_basis is not False
     schedule = options.schedule._replace(
-        inline=switch("inline", options.inline), opening=opening if batched else None
+        inline=switch("inline", options.inline),
+        opening=(PinningOpening() if may_pin else opening) if batched else None,
     )
     operands = Operands(data, smoothing, controls)
     axes = ((),) * len(jax.tree.leaves(operands))

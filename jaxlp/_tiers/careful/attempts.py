@@ -5,7 +5,7 @@ in a feasible point or a Farkas ray, or on its cone of directions, which may end
 
 Some are made twice, the second time with the pivoted factor. On a small problem that one backs up
 the first, and on one too large to pivot there is only the first. The tests named here are in
-`tests/test_attempts.py`, unless they say otherwise.
+`tests/solver/test_attempts.py`, unless they say otherwise.
 """
 
 from __future__ import annotations

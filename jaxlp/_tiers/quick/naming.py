@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -74,7 +73,7 @@ def completed_basis(form: Form, scales: Scales, state: State, unsure: Array) -> 
     facing = jnp.where(form.net_dual(point.duals) >= 0, 1, -1).astype(jnp.int8)
     rounds = min(1 + min(plan.rows, plan.columns) // _ROWS_FOR_MISCOUNT, _MOST_MISCOUNT)
 
-    def mend(_: Any, partition: Array) -> Array:
+    def mend(_: Array, partition: Array) -> Array:
         basic = partition == 0
         count, heaviest, lightest = sums_and_peaks(
             [basic.astype(d.dtype)],

@@ -265,6 +265,8 @@ def _approached(task: Task) -> State:
 
 def find_centre(task: Task) -> Outcome:
     """Ends in the working precision, since no exact step can mend a central point."""
+    pins = task.controls.pins
+    task = dataclasses.replace(task, form=task.form.pinned(pins))
     form, standard, partition = task.form, task.standard, task.form.fixed.astype(jnp.int8)
     if task.precision.coarse and form.may_have_dependent_rows:
         standard = standard._replace(b_shift=_reconciling_shift(task))
@@ -290,4 +292,7 @@ def find_centre(task: Task) -> Outcome:
     point, no = ending.state.point, jnp.zeros(task.lanes, bool)
     candidate = Candidate(point.z, point.u, partition, no, no)
     outcome = _outcome(task, ending, candidate, task.goal.judge(standard, candidate, point), False)
+    if pins is not None:  # another instance has shown that the problem is feasible
+        sides = jnp.where(pins != 0, pins, outcome.linearisation.partition)
+        return outcome._replace(linearisation=outcome.linearisation._replace(partition=sides))
     return with_farkas_ray(task, outcome, point.u, may_be_ray(task, ending.state))

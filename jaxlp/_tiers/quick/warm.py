@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -72,7 +72,7 @@ def _units(task: Task) -> tuple[Array, Array]:
     return task.scales.z_unit() / terms**0.5, _TYPICAL_COST * task.scales.v_unit()
 
 
-def _least_level(task: Task, least: float) -> Any:
+def _least_level(task: Task, least: float) -> Array:
     """No product starts below the goal's."""
     z_unit, v_unit = _units(task)
     return jnp.maximum(task.goal.product / (z_unit[0] * v_unit[0]), least)

@@ -1,0 +1,1 @@
+"""What the drivers share: timing, reports, and the scripts that run in a new process."""

@@ -1,0 +1,1 @@
+"""The LPs that the benchmarks and the tests solve."""
