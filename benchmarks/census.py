@@ -62,9 +62,10 @@ def of_batch(name: str, batch: Batch, smoothed: bool = False) -> Count:
 
 def of_form(shape: Shape, kind: str, instances: int, dtype: type = np.float64) -> Count:
     """HiGHS gets the numbers before they are scaled, for its absolute tolerances, or rounded."""
-    scale, unscaled = KINDS[kind].scale, KINDS[kind]._replace(scale=1)
+    chosen = KINDS[kind]._replace(strict=dtype == np.float32)
+    scale, unscaled = chosen.scale, chosen._replace(scale=1)
     plain = generated(shape, unscaled, instances, np.random.default_rng(0))
-    batch = generated(shape, KINDS[kind], instances, np.random.default_rng(0))
+    batch = generated(shape, chosen, instances, np.random.default_rng(0))
     no_optimum = {jaxlp.Status.INFEASIBLE: np.inf, jaxlp.Status.UNBOUNDED: -np.inf}
     each = ({name: a[k] for name, a in plain.varying.items()} for k in range(instances))
     answers = (oracles.highs(plain.shared | own) for own in each)
@@ -74,8 +75,10 @@ def of_form(shape: Shape, kind: str, instances: int, dtype: type = np.float64) -
 
 
 def forms(args: argparse.Namespace, dtype: type = np.float64) -> Iterator[Count]:
+    """Rounding can tilt an unbounded face of tied optima, which leaves no right answer."""
+    kinds = [name for name, kind in KINDS.items() if dtype == np.float64 or not kind.tied]
     for shape in SHAPES:
-        yield from (of_form(shape, kind, args.instances, dtype) for kind in KINDS)
+        yield from (of_form(shape, kind, args.instances, dtype) for kind in kinds)
         jax.clear_caches()
 
 

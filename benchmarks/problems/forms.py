@@ -35,6 +35,7 @@ class Kind(NamedTuple):
     infeasible: float = 0.0  # shares of the batch
     unbounded: float = 0.0
     planted: bool = True  # or else b and c are noise, and the status is whatever comes of them
+    strict: bool = False  # a ray meets no limit exactly, so that it survives rounding
 
 
 KINDS = {
@@ -117,9 +118,10 @@ def generated(shape: Shape, kind: Kind, count: int, rng: np.random.Generator) ->
     if kind.zero_limits and not shares_matrix:
         A = _mapping(A, x, np.where(is_inequality, -slacks, _times(A, x)))
 
+    used = 1 if kind.strict else 0.7  # the share of a ray's entries that are not zero
     share = np.arange(count)[:, None] / count
     is_unbounded = (share < kind.unbounded) & (boxed < n) & (not shares_matrix)
-    ray, opening = signed(~is_free) * ~is_boxed, positive(m) * (rng.random((count, m)) < 0.7)
+    ray, opening = signed(~is_free) * ~is_boxed, positive(m) * (rng.random((count, m)) < used)
     if is_unbounded.any():
         A = np.where(is_unbounded[..., None], _mapping(A, ray, -opening * is_inequality), A)
     b, c = _times(A, x) + slacks, _times(A.mT, u) + v
@@ -130,9 +132,9 @@ def generated(shape: Shape, kind: Kind, count: int, rng: np.random.Generator) ->
 
     is_infeasible = (share >= 1 - kind.infeasible) & (not shares_matrix)
     if is_infeasible.any():  # by a Farkas ray y, with a margin that b supplies
-        y = -signed(is_inequality) * (rng.random((count, m)) < 0.7)
+        y = -signed(is_inequality) * (rng.random((count, m)) < used)
         y[:, 0] = -positive()
-        pull = -positive(n) * ~is_free * (rng.random((count, n)) < 0.7)
+        pull = -positive(n) * ~is_free * (rng.random((count, n)) < used)
         A = np.where(is_infeasible[..., None], _mapping(A.mT, y, pull).mT, A)
         moving = y * ((b != 0) | (np.arange(m) == 0))
         lack = positive(1) - (b * y).sum(axis=1, keepdims=True)
