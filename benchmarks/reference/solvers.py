@@ -255,7 +255,7 @@ def with_daqp(batch: Batch, warm: bool) -> Run:
         sizes = [len(p[name]) for name in ("c", "b_eq", "b_ub")]
         blocks = (scipy.sparse.coo_array(p[name]).toarray() for name in ("A_eq", "A_ub"))
         return {
-            "f": p["c"],
+            "f": np.array(p["c"]),  # DAQP refuses one that is read-only
             "A": np.vstack(list(blocks)),
             "bupper": np.concatenate([p["upper"], p["b_eq"], p["b_ub"]]).clip(max=1e30),
             "blower": np.concatenate([p["lower"], p["b_eq"], low]).clip(min=-1e30),

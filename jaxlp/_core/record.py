@@ -140,3 +140,13 @@ def _indicator(form: Form, point: Point, predictor: Point) -> Array:
         own = jnp.where(gap != 0, 1 + dgap / gap, -ddual / dual)
         eta = jnp.where(side.present, jnp.minimum(eta, own), eta)
     return eta[: form.A.plan.columns]
+
+
+def continued(first: Record | None, nit: Array, second: Record | None) -> Record | None:
+    """`first` up to row `nit`, and from there on `second`, which counts from 0."""
+
+    def joined(old: Array, new: Array) -> Array:
+        rows = jnp.arange(len(old)).reshape(-1, *[1] * (old.ndim - 1)) - nit
+        return jnp.where(rows < 0, old, jnp.take_along_axis(new, jnp.maximum(rows, 0), axis=0))
+
+    return jax.tree.map(joined, first, second)

@@ -34,6 +34,8 @@ def named(path):
 @pytest.mark.parametrize("name", RELEASED["parameters"])
 def test_arguments(name):
     old, new = RELEASED["parameters"][name], parameters(named(name))
+    required = {name: default for name, _, default in old if "empty" in default}
+    new = [[name, kind, required.get(name, default)] for name, kind, default in new]  # may gain one
     assert all(parameter in new for parameter in old)
     positional = [p for p in old if p[1] == "POSITIONAL_OR_KEYWORD"]
     assert new[: len(positional)] == positional

@@ -25,7 +25,7 @@ from jaxlp._core.exact_step import (
 from jaxlp._core.form import Point
 from jaxlp._core.loop import State
 from jaxlp._core.reconcile import EXACT_RELAXATION, RELAXATION, reconciling_shift
-from jaxlp._core.record import write_exact_step
+from jaxlp._core.record import continued, write_exact_step
 from jaxlp._core.system import Solve, System, augmented_solver, gram_solver
 from jaxlp._core.task import ASTRAY, PENDING, RESUMABLE, Answer, Outcome, Task
 from jaxlp._core.verify import Verdict
@@ -236,7 +236,8 @@ def find_vertex(task: Task) -> Outcome:
         status = jnp.where(new.status == Status.OPTIMAL.value, Status.UNBOUNDED.value, new.status)
         nit = old.nit + new.nit
         status = jnp.where(nit > task.controls.max_iters, PENDING, status)
-        new = select(has_ray, new._replace(status=status, ray=old.ray, nit=nit), new)
+        record = continued(old.record, old.nit, new.record)
+        new = select(has_ray, new._replace(status=status, ray=old.ray, nit=nit, record=record), new)
         return select(wanted | ~has_ray.any(), new, old), improves, improves
 
     no = jnp.zeros(task.lanes, bool)
