@@ -5,6 +5,7 @@ Each side of a soft row gets a column with one entry: low ≤ aᵀx − above + 
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -25,7 +26,7 @@ from jaxlp._modelling.arrays import (
     with_library,
     with_more_entries,
 )
-from jaxlp._problem import LP, require_lp
+from jaxlp._problem import LP, Data, require_lp
 from jaxlp._solution import SoftSolution, Solution
 from jaxlp._solve.solve import solve
 
@@ -71,10 +72,8 @@ def solve_at_penalty(
     if options.get("init") is not None:
         options = options | {"init": soft.padded_init(options["init"])}
     if not (is_traced((lp, penalty, options)) or options.keys() - _FOR_HARD_FIRST):
-        found = soft.hard_first(options)
-    else:
-        found = (solve if options.get("verbose") else solve_batch)(soft.padded(), **options)
-    return soft.restored(found)
+        return soft.hard_first(options)
+    return soft.solved(options)
 
 
 def _penalties(lp: LP, penalty: Any, allows_nan: bool) -> dict[str, Any]:
@@ -137,7 +136,7 @@ class _Side(NamedTuple):
 class _Softened:
     def __init__(self, lp: LP, penalty: Any, allows_nan: bool, is_smoothed: bool) -> None:
         require_lp(lp)
-        self.lp, self.data = lp, lp._data
+        self.lp = lp
         self.sides: list[_Side] = []
         self.n = self.width = self.data.c.shape[-1]
         limits = {"eq": (self.data.b_eq,) * 2, "ub": (self.data.b_ub, self.data.b_lb)}
@@ -155,6 +154,10 @@ class _Softened:
                     is_held = (is_hard | is_open if is_smoothed else is_hard)[..., rows]
                     self.sides.append(_Side(block, sign, rows, columns, prices[..., rows], is_held))
                     self.width = columns.stop
+
+    @property
+    def data(self) -> Data:
+        return self.lp._data
 
     def padded(self) -> LP:
         data, sense = self.data, -1 if self.lp.maximize else 1
@@ -178,33 +181,37 @@ class _Softened:
         )
         return LP.tree_unflatten(self.lp.maximize, padded)
 
-    def hard_first(self, options: dict[str, Any]) -> Solution:
-        """A solution of the padded problem, which is solved only for the instances that need it.
+    def solved(self, options: dict[str, Any]) -> SoftSolution:
+        run = solve if options.get("verbose") else solve_batch
+        return self.restored(run(self.padded(), **options))
 
-        An optimum whose duals are all within their penalties is the soft optimum too.
-        """
-        padded = self.padded()
-        if not self.lp.batch_shape or padded.batch_shape != self.lp.batch_shape:
-            return solve_batch(padded, **options)
-        hard = solve_batch(self.lp, **options, careful=False)
-        if is_traced(hard):  # by an enclosing jit
-            return solve_batch(padded, **options)
-        found, sense = jax.tree.map(on_host, hard), -1 if self.lp.maximize else 1
+    def hard_first(self, options: dict[str, Any]) -> SoftSolution:
+        """An optimum whose duals are all within their penalties is the soft optimum too."""
+        batch, sense = self.lp.batch_shape, -1 if self.lp.maximize else 1
+        whole = np.broadcast_shapes(batch, *(side.prices.shape[:-1] for side in self.sides))
+        if not batch or whole != batch or is_traced(hard := solve_batch(self.lp, **options)):
+            return self.solved(options)  # an enclosing jit traces even a solve of constants
+        found = jax.tree.map(on_host, hard)
         is_left = ~found.success
         for side in self.sides:
             duals = getattr(found, f"u_{side.block}")[..., side.rows]
             is_left |= ~(-sense * side.sign * duals <= side.prices).all(axis=-1)
-        x, v, ray = (
-            joined([a, np.zeros(self.width - self.n, a.dtype)])
-            for a in (found.x, found.v, found.certificate.x)
-        )
-        certificate = dataclasses.replace(found.certificate, x=ray)
-        found = dataclasses.replace(found, x=x, v=v, certificate=certificate)
+        eq, ub = np.zeros_like(found.u_eq), np.zeros_like(found.u_ub)
+        soft = SoftSolution(**vars(hard), violation_eq=eq, violation_ub=ub)
         if is_left.any():
-            found, again = jax.tree.map(np.array, found), solve_batch(padded[is_left], **options)
-            for whole, part in zip(*map(jax.tree.leaves, (found, again)), strict=True):
-                whole[is_left] = on_host(part)
-        return found if isinstance(hard.x, np.ndarray) else jax.device_put(found, hard.x.sharding)
+            soft, again = jax.tree.map(np.array, soft), self._instances(is_left).solved(options)
+            for every, part in zip(*map(jax.tree.leaves, (soft, again)), strict=True):
+                every[is_left] = on_host(part)
+        return soft if isinstance(hard.x, np.ndarray) else jax.device_put(soft, hard.x.sharding)
+
+    def _instances(self, chosen: np.ndarray) -> _Softened:
+        def own(a: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(a, (*chosen.shape, a.shape[-1]))[chosen] if a.ndim > 1 else a
+
+        part = copy.copy(self)
+        part.lp = self.lp[chosen]
+        part.sides = [s._replace(prices=own(s.prices), is_held=own(s.is_held)) for s in self.sides]
+        return part
 
     def _widened(self, block: str, matrix: Any) -> Any:
         if matrix is None:
