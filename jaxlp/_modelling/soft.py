@@ -102,7 +102,7 @@ def _penalties(lp: LP, penalty: Any, allows_nan: bool) -> dict[str, Any]:
             ) from None
         if count:
             library, (prices,) = with_library(prices)
-            prices = prices.astype(dtype if library is np else library.result_type(dtype))
+            prices = prices.astype(dtype if library is np else jax.dtypes.canonicalize_dtype(dtype))
             found[block] = library.broadcast_to(prices, (*prices.shape[:-1], count))
     return found
 
@@ -170,7 +170,7 @@ class _Softened:
             library, (is_held,) = with_library(side.is_held)
             if library is np and not is_held.any():  # so that the bounds stay shared
                 is_held = np.zeros(len(side.rows), bool)
-            unlimited = library.full(len(side.rows), np.inf, library.result_type(data.upper))
+            unlimited = np.full(len(side.rows), np.inf, data.upper.dtype)
             uppers.append(library.where(is_held, 0, unlimited))
         padded = data._replace(
             c=joined(costs),

@@ -125,6 +125,12 @@ def test_a_vertex_is_a_start_for_the_next_solve():
     assert np.all(again.nit == 1)
 
 
+def test_a_traced_penalty_with_x64_off(x64_off):
+    lp = jaxlp.LP([1, 2], A_eq=[[1, 1]], b_eq=[3], upper=1)
+    found = jax.vmap(lambda price: jaxlp.solve_soft(lp, price))(np.array([10, np.inf, np.nan]))
+    assert found.status.tolist() == [0, 2, 5] and found.fun[0] == 13
+
+
 def test_a_list_gives_a_list():
     lp = jaxlp.LP(**rows_that_conflict())
     each, whole = jaxlp.solve_soft([lp[k] for k in range(COUNT)], 3.0), jaxlp.solve_soft(lp, 3.0)
