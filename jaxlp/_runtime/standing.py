@@ -32,7 +32,7 @@ from jaxlp._runtime.schedule import Schedule
 from jaxlp._warnings import warn
 
 # What a call loses beside inline code, packed and not; and the time to compile that code.
-_PACKED_SECONDS, _UNPACKED_SECONDS, INLINE_COMPILE_SECONDS = 1e-4, 3e-4, 30.0
+_PACKED_SECONDS, _UNPACKED_SECONDS, INLINE_COMPILE_SECONDS = 7e-5, 3e-4, 30.0
 # A batch that is reckoned to take this many times what its call loses is not slowed by it.
 _NEGLIGIBLE = 10
 _has_advised = threading.Event()
