@@ -65,12 +65,11 @@ def of_form(shape: Shape, kind: str, instances: int, dtype: type = np.float64) -
     chosen = KINDS[kind]._replace(strict=dtype == np.float32)
     scale, unscaled = chosen.scale, chosen._replace(scale=1)
     plain = generated(shape, unscaled, instances, np.random.default_rng(0))
-    batch = generated(shape, chosen, instances, np.random.default_rng(0))
+    batch = generated(shape, chosen, instances, np.random.default_rng(0)).astype(dtype)
     no_optimum = {jaxlp.Status.INFEASIBLE: np.inf, jaxlp.Status.UNBOUNDED: -np.inf}
-    each = ({name: a[k] for name, a in plain.varying.items()} for k in range(instances))
-    answers = (oracles.highs(plain.shared | own) for own in each)
+    answers = (oracles.highs(plain.instance(k)) for k in range(instances))
     right = np.array([no_optimum.get(status, objective) for status, objective in answers])
-    lp = jaxlp.LP(**{name: a.astype(dtype) for name, a in (batch.shared | batch.varying).items()})
+    lp = jaxlp.LP(**batch.shared, **batch.varying)
     return counted(f"{shape} {kind}", lp, scale * right, scale=scale)
 
 

@@ -18,8 +18,9 @@ from jaxlp._batch.devices import solve_stacked
 from jaxlp._extras import import_extra
 from jaxlp._problem import LP, require_lp
 from jaxlp._runtime.schedule import Schedule
+from jaxlp._solution import Solution
 from jaxlp._solve.options import Options, named_options, prepare, switch
-from jaxlp._solve.solve import in_precision
+from jaxlp._solve.solve import in_precision, solve
 from jaxlp._solve.throw import thrown
 
 
@@ -70,6 +71,11 @@ def solve_batch(
     total = len(lp) if isinstance(lp, Sequence) else math.prod(lp.batch_shape)
     with _progress_bar(progress, total) as advance:
         return solve_with(lp, options._replace(schedule=options.schedule._replace(advance=advance)))
+
+
+def solve_any(lp: LP, options: dict[str, Any]) -> Solution:
+    """`solve_batch`, except that only `solve` can print a log."""
+    return (solve if options.get("verbose") else solve_batch)(lp, **options)
 
 
 def batch_options(

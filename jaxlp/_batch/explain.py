@@ -61,14 +61,14 @@ def explain_job(job: Job, options: Options) -> str:
     target = target_of(devices[0])
     obstacle = obstacle_to_link(call, job.schedule, target)
     from_host = not obstacle or (len(devices) == 1 and not is_traced(leaves))
-    legs = [tile.leg for tile in route_of(call, target, from_host)]
+    # To a user, the run on the embedding is part of the quick tier.
+    legs = [tile.leg for tile in route_of(call, target, from_host) if tile.leg.name != "embedded"]
     widths = {
         leg.name: min(
             (leg.tiling.most if from_host else leg.tiling.lanes(total)) if batch else 1,
             job.schedule.chunk_size or 2**31,
         )
         for leg in reversed(legs)
-        if leg.name != "embedded"
     }
     lanes = widths.get("quick") or widths["careful"]
     machine = Machine.of(lanes, target)
@@ -187,7 +187,7 @@ def _tiers(legs: list[Leg], job: Job, from_host: bool) -> Iterator[str]:
         and not _obstacle_in_matrix(job)
     ):
         yield "basis (if one is shared)"
-    for name in dict.fromkeys(leg.name for leg in legs if leg.name != "embedded"):
+    for name in dict.fromkeys(leg.name for leg in legs):
         if name == "careful" and not kernel.has_quick_tier:
             yield "careful alone, since the quick tier serves only the default method"
         elif name == "careful" and kernel.choices.pivoting is Pivoting.NONE:

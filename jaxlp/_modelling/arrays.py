@@ -45,6 +45,13 @@ def anywhere_in_batch(mask: np.ndarray) -> np.ndarray:
     return np.asarray(mask.any(axis=tuple(range(mask.ndim - 1))))
 
 
+def of_instances(chosen: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """By a mask over the batch, along one axis. A vector that the batch shares stays shared."""
+    if vectors.ndim == 1:
+        return vectors
+    return np.broadcast_to(vectors, (*chosen.shape, vectors.shape[-1]))[chosen]
+
+
 def as_entries(matrix: Any) -> Sparse:
     """A dense matrix keeps its zeros unless it has many, so that similar ones share a program."""
     if isinstance(matrix, Sparse):

@@ -24,6 +24,7 @@ from jaxlp._modelling.arrays import (
     anywhere_in_batch,
     as_entries,
     joined,
+    of_instances,
     times,
     with_more_entries,
 )
@@ -111,7 +112,7 @@ class _System(NamedTuple):
     upper: np.ndarray
 
     def instances(self, chosen: np.ndarray) -> _System:
-        return jax.tree.map(lambda a: a[chosen] if a.ndim > 1 else a, self)
+        return jax.tree.map(lambda a: of_instances(chosen, a), self)
 
 
 def _stacked(data: Data, chosen: np.ndarray) -> _System:
@@ -131,11 +132,7 @@ def _stacked(data: Data, chosen: np.ndarray) -> _System:
         opened(data.upper, 1),
     )
 
-    def flattened(a: np.ndarray) -> np.ndarray:
-        a = np.broadcast_to(a, (*chosen.shape, a.shape[-1]))[chosen] if a.ndim > 1 else a
-        return a.astype(np.float64)
-
-    return jax.tree.map(flattened, whole)
+    return jax.tree.map(lambda a: a.astype(np.float64), whole.instances(chosen))
 
 
 def _conflicts(
@@ -146,7 +143,8 @@ def _conflicts(
     irreducible = np.count_nonzero(members, axis=1) > 0
     if not len(left := np.flatnonzero(~irreducible)):
         return members, irreducible
-    system, lengths = system.instances(left), _row_lengths(system.A, left)
+    system = system.instances(~irreducible)
+    lengths = _row_lengths(system.A)
     members[left] = (
         _multipliers(system, rays[left].astype(float))[0] > 0
     )  # in case nothing is proved
@@ -180,9 +178,8 @@ def _self_contradictory(system: _System, count: int) -> np.ndarray:
     return first
 
 
-def _row_lengths(A: Sparse, chosen: np.ndarray) -> np.ndarray:
-    values = A.values[chosen] if A.values.ndim > 1 else A.values
-    lengths = times(Sparse(np.abs(values), A.pattern), np.ones(A.pattern.shape[1]))
+def _row_lengths(A: Sparse) -> np.ndarray:
+    lengths = times(Sparse(np.abs(A.values), A.pattern), np.ones(A.pattern.shape[1]))
     return np.where(lengths > 0, lengths, 1)
 
 

@@ -7,13 +7,14 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxlp._batch.batch import solve_batch
+from jaxlp._batch.batch import solve_any, solve_batch
 from jaxlp._batch.buckets import SolutionList
 from jaxlp._core.basis import AT_LOWER, AT_UPPER, BASIC
 from jaxlp._core.form import INFINITE_BOUND
@@ -22,13 +23,13 @@ from jaxlp._modelling.arrays import (
     anywhere_in_batch,
     as_entries,
     joined,
+    of_instances,
     times,
     with_library,
     with_more_entries,
 )
 from jaxlp._problem import LP, Data, require_lp
 from jaxlp._solution import SoftSolution, Solution
-from jaxlp._solve.solve import solve
 
 # With any other option, an instance's result could tell which of the two problems was solved.
 _FOR_HARD_FIRST = {"tol", "cores", "chunk_size", "share_basis", "memory_limit", "compute_dtype"}
@@ -182,8 +183,7 @@ class _Softened:
         return LP.tree_unflatten(self.lp.maximize, padded)
 
     def solved(self, options: dict[str, Any]) -> SoftSolution:
-        run = solve if options.get("verbose") else solve_batch
-        return self.restored(run(self.padded(), **options))
+        return self.restored(solve_any(self.padded(), options))
 
     def hard_first(self, options: dict[str, Any]) -> SoftSolution:
         """An optimum whose duals are all within their penalties is the soft optimum too."""
@@ -205,9 +205,7 @@ class _Softened:
         return soft if isinstance(hard.x, np.ndarray) else jax.device_put(soft, hard.x.sharding)
 
     def _instances(self, chosen: np.ndarray) -> _Softened:
-        def own(a: np.ndarray) -> np.ndarray:
-            return np.broadcast_to(a, (*chosen.shape, a.shape[-1]))[chosen] if a.ndim > 1 else a
-
+        own = functools.partial(of_instances, chosen)
         part = copy.copy(self)
         part.lp = self.lp[chosen]
         part.sides = [s._replace(prices=own(s.prices), is_held=own(s.is_held)) for s in self.sides]

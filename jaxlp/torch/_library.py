@@ -11,13 +11,14 @@ import numpy as np
 import scipy.sparse
 import torch
 
+from jaxlp._batch.batch import solve_any
 from jaxlp._learning.decisions import Decision, Library, Noise
 from jaxlp._primitives.linear import replaced
 from jaxlp._problem import LP, require_lp, with_costs
 from jaxlp._runtime.process import refuse_forked_process
 from jaxlp._sparse import Sparse
 from jaxlp.torch._bridge import Operation, apply, is_recorded, on_cpu
-from jaxlp.torch._solve import own_copy, result_type, solve, solve_any, sparse_product
+from jaxlp.torch._solve import own_copy, result_type, solve, sparse_product
 
 
 def on_host(value: Any) -> np.ndarray | None:

@@ -14,7 +14,7 @@ import scipy.sparse
 import torch
 from torch.utils import _pytree
 
-from jaxlp._batch.batch import solve_batch
+from jaxlp._batch.batch import solve_any, solve_batch
 from jaxlp._batch.precompile import precompile as precompile_for_jax
 from jaxlp._batch.pullback import PLAIN_OPTIONS, solve_with_pullback
 from jaxlp._derivatives.rule import DIFFERENTIABLE
@@ -24,7 +24,6 @@ from jaxlp._primitives.linear import replaced
 from jaxlp._problem import LP, lp_that_may_fail
 from jaxlp._solution import Certificate, SoftSolution, Solution
 from jaxlp._solve.options import named_options
-from jaxlp._solve.solve import solve as solve_one
 from jaxlp._sparse import Pattern, Sparse
 from jaxlp.torch._bridge import Operation, apply, jax_device_for, on_cpu
 
@@ -93,10 +92,6 @@ def result_type(tensors: list[torch.Tensor]) -> tuple[torch.dtype, torch.device]
     device = tensors[0].device if tensors else torch.device("cpu")
     dtypes += [torch.float32] * torch.is_autocast_enabled(device.type)
     return functools.reduce(torch.promote_types, dtypes), device
-
-
-def solve_any(lp: LP, options: dict[str, Any]) -> Solution:
-    return (solve_one if options.get("verbose") else solve_batch)(lp, **options)
 
 
 def _fields(found: Solution, differentiable: Sequence[str]) -> list[Any]:
