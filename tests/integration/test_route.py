@@ -10,6 +10,7 @@ from support import compilations, run_python, solve_stacked
 
 import jaxlp
 from jaxlp import LP, Tier
+from jaxlp._primitives import link
 
 P = standard(0)
 COSTS = P["c"] + np.random.default_rng(0).uniform(0, 1, (5, 10))
@@ -42,6 +43,7 @@ def lines(lp, **options):
     ],
 )
 def test_explain_names_each_choice_and_compiles_nothing(problem, options, topic, words):
+    link.is_available()  # its probe compiles once in a process, whichever test comes first
     with compilations() as made:
         assert words in lines(LP(**problem), **options)[topic] and not made
 
