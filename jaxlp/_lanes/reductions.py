@@ -10,6 +10,7 @@ accelerator's plain `sum` and `max` in its place.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -30,6 +31,9 @@ _FEWEST_STAGED_LANES = 16
 # The size of a block of `over_rows`, and the fewest blocks and rows that repay its loop.
 _BLOCK_BYTES, _FEWEST_BLOCKS, _FEWEST_ROWS = 1024, 16, 64
 _TALL = 1024  # rows
+# XLA sets up a buffer for each operation in a reducer, at every call of a program. For one small LP
+# that outweighs the reductions themselves: see the rollout in `benchmarks.linked`.
+_MOST_BARE_ENTRIES = 512
 
 
 # The negations cost nothing. They keep XLA from handing the reduction to a threaded library, which
@@ -45,6 +49,11 @@ def _larger(p: Array, q: Array) -> Array:
 def _not_smaller(p: Array, q: Array) -> Array:
     """One instruction, where `_larger` takes several to pass on a NaN."""
     return lax.select(p > q, p, q)
+
+
+def _bare(arrays: list[Array], operations: Sequence[_Operation], axis: int) -> list[Array]:
+    pairs = zip(arrays, operations, strict=True)
+    return [a.sum(axis) if op is _plus else a.max(axis, initial=0) for a, op in pairs]
 
 
 def _stage(arrays: list[Array], operations: Sequence[_Operation], axis: int) -> list[Array]:
@@ -64,8 +73,9 @@ def _fold(
     shape = arrays[0].shape
     length = shape[axis]
     if on_accelerator():  # one kernel with many results could overrun its shared memory
-        pairs = zip(arrays, operations, strict=True)
-        return [a.sum(axis) if op is _plus else a.max(axis, initial=0) for a, op in pairs]
+        return _bare(arrays, operations, axis)
+    if shape[-1] == 1 and length <= _LONGEST_ALONE and math.prod(shape) <= _MOST_BARE_ENTRIES:
+        return _bare(arrays, operations, axis)
     if shape[-1] < _FEWEST_STAGED_LANES and length:
         return _stage(arrays, operations, axis)
     if length <= longest:

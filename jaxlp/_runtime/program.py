@@ -187,6 +187,9 @@ def _compiler_options(program: Program, effort: Effort) -> dict[str, Any]:
     if program.is_batch or program.parcels:
         # Fewer operations are then ready at once, for XLA to wake another thread for.
         options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+    if not program.is_batch and program.tile.leg.tiling.is_small:
+        # A call of XLA's library of products takes longer than so small a product.
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""
     if usable_cores() == 1:  # compiling in parts would only add work
         options["xla_cpu_parallel_codegen_split_count"] = 1
     return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
@@ -219,12 +222,25 @@ def compiled(program: Program, effort: Effort) -> Compiled:
         return lowered.compile(dict(options.items() - refused))
 
 
-_SETTINGS = ((jax.enable_x64, True), (jax.debug_nans, False), (jax.debug_infs, False))
 _GUARDS = (
     jax.transfer_guard_host_to_device,
     jax.transfer_guard_device_to_host,
     jax.transfer_guard_device_to_device,
 )
+# Each with the values that will do, of which the first is set.
+_SETTINGS: tuple[tuple[Any, tuple[Any, ...]], ...] = (
+    (jax.enable_x64, (True,)),
+    (jax.debug_nans, (False,)),
+    (jax.debug_infs, (False,)),
+    *((guard, ("allow", None)) for guard in _GUARDS),
+)
+
+
+def changes_for_running() -> list[contextlib.AbstractContextManager[Any]]:
+    """Only what differs, since setting one takes far longer than reading it."""
+    changes = [setting(good[0]) for setting, good in _SETTINGS if setting.value not in good]
+    is_disabled = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    return [*changes, jax.disable_jit(False)] if is_disabled else changes
 
 
 @contextlib.contextmanager
@@ -234,11 +250,6 @@ def running() -> Iterator[None]:
     What one leg leaves to the next may hold a NaN, which the user never sees.
     """
     with contextlib.ExitStack() as stack:
-        for setting, value in _SETTINGS:
-            if setting.value != value:  # setting one takes far longer than reading it
-                stack.enter_context(setting(value))
-        if any(guard.value not in (None, "allow") for guard in _GUARDS):
-            stack.enter_context(jax.transfer_guard("allow"))
-        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-            stack.enter_context(jax.disable_jit(False))
+        for change in changes_for_running():
+            stack.enter_context(change)
         yield

@@ -38,6 +38,7 @@ MOST_LOADED = 24
 # programs, which take about 3,000 each, and for the user's own.
 SPARE_MAPPINGS = 12_000
 _MOST_ACCOUNTS = 1024
+_TILES_IN_AN_ENTRY = 64  # an entry in the account takes as long as a small solve
 _SILENT_SECONDS = 3.0  # of waiting, before a terminal is told why
 
 
@@ -45,6 +46,7 @@ class _Account:
     def __init__(self, program: Program) -> None:
         self.program, self.efforts, self.lost = program, program.efforts(), 0.0
         self.has_run = self.is_precompiled = False
+        self.tiles = 0  # that `executable_in_use` has served
         self.loaded: dict[Effort, Future[Compiled]] = {}
         self.effort: Effort | None = None
         if (folder := disk.folder()) is not None:
@@ -166,14 +168,18 @@ def executable(program: Program, count: int, repeats: bool = False) -> Compiled:
     return _awaited(future)
 
 
-def executable_in_use(program: Program, count: int) -> Compiled | None:
-    """The same, with the work noted; but None unless fast code has been run before."""
+def executable_in_use(program: Program) -> Compiled | None:
+    """The same for one tile, with the work noted; but None unless fast code has been run before."""
     with _lock:
         account = _accounts.get(program)
-        if account is None or not (account.has_run and account.is_fast):
+        if account is None or account.effort is None or not (account.has_run and account.is_fast):
             return None
-        account.lost += account.saving(count)
-    return executable(program, count)
+        account.tiles += 1
+        future = account.start(account.effort) if account.tiles % _TILES_IN_AN_ENTRY else None
+    if future is not None:
+        return future.result()
+    note_work(program, _TILES_IN_AN_ENTRY * program.lanes)
+    return executable(program, program.lanes)
 
 
 def note_work(program: Program, count: int) -> None:

@@ -26,7 +26,7 @@ from jaxlp._runtime.axes import batch_shape, instances
 from jaxlp._runtime.batch import HostBatch
 from jaxlp._runtime.cores import usable_cores
 from jaxlp._runtime.placement import private_device
-from jaxlp._runtime.program import Program, running
+from jaxlp._runtime.program import Program, changes_for_running, running
 from jaxlp._runtime.route import Call
 from jaxlp._runtime.schedule import Schedule
 from jaxlp._warnings import warn
@@ -109,7 +109,8 @@ class StandingOrder:
 
     def run(self, facts: int, operands: list[np.ndarray], results: list[np.ndarray]) -> None:
         call, program = self.informed(facts)
-        with running(), self._beside_other_shards() if self.shards > 1 else _ALONE:
+        settings = running() if changes_for_running() else _AS_IT_IS
+        with settings, self._beside_other_shards() if self.shards > 1 else _AS_IT_IS:
             if program is not None:
                 self._run_packed(call, program, operands[0], results[0])
             else:
@@ -124,7 +125,7 @@ class StandingOrder:
     def _run_packed(
         self, call: Call, program: Program, operands: np.ndarray, results: np.ndarray
     ) -> None:
-        if (executable := programs.executable_in_use(program, self.total)) is not None:
+        if (executable := programs.executable_in_use(program)) is not None:
             results[:] = executable(operands)[0]
             if not results[0]:
                 return
@@ -158,7 +159,7 @@ class StandingOrder:
         concurrent.futures.wait(self._running.copy())
 
 
-_ALONE = contextlib.nullcontext()
+_AS_IT_IS = contextlib.nullcontext()
 
 
 def _advise_inline() -> None:
