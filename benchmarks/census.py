@@ -121,9 +121,9 @@ def differentiated(args: argparse.Namespace) -> Iterator[Count]:
     for name, batch in workloads.available(args.workloads, args.data):
         batch, rng = batch.head(args.instances), np.random.default_rng(0)
         lp = jaxlp.LP(**batch.shared, **batch.varying)
-        value = functools.partial(derivatives.squares, lp, careful=False)
         for of in ("b", "bounds", "A"):
-            point = derivatives.moving(batch, of)
+            point, squares = derivatives.moving(lp, derivatives.MOVING[of] or ())
+            value = functools.partial(squares, careful=False)
             along = {key: rng.normal(size=a.shape) for key, a in point.items()}
             gradient, status = jax.grad(value, has_aux=True)(point)
             _, slope, _ = jax.jvp(value, (point,), (along,), has_aux=True)

@@ -127,8 +127,8 @@ def from_one_basis(batch: Batch, rounds: int) -> list[float]:
 
 
 def exact(batch: Batch, rounds: int, of: str, forward: bool) -> list[float]:
-    lp, point = jaxlp.LP(**batch.shared, **batch.varying), derivatives.moving(batch, of)
-    value = functools.partial(derivatives.squares, lp)
+    lp = jaxlp.LP(**batch.shared, **batch.varying)
+    point, value = derivatives.moving(lp, derivatives.MOVING[of] or batch.varying)
     jaxlp.precompile(lp, list(point))
     ones = jax.tree.map(jnp.ones_like, point)
     runs = {

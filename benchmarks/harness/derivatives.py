@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 import jaxlp
-from benchmarks.problems.families import Batch
+from jaxlp._factor.plan import DENSE_SHARE
 
 MOVING = {
     "varying": None,  # whatever differs along the batch
@@ -20,24 +22,33 @@ MOVING = {
 }
 
 
-def moving(batch: Batch, of: str) -> dict[str, Any]:
-    """The arrays by name, and of a sparse matrix its values."""
-    lp = jaxlp.LP(**batch.shared, **batch.varying)
-    given = {name: getattr(lp, name) for name in MOVING[of] or batch.varying}
-    return {
-        name: jnp.asarray(a.tocoo().data if scipy.sparse.issparse(a) else a)
-        for name, a in given.items()
-        if a is not None
+def _places(array: Any) -> tuple[np.ndarray, ...] | None:
+    """The rows and columns of a sparse matrix's entries, or of those that a batch of them uses."""
+    if scipy.sparse.issparse(array):
+        return array.tocoo().coords
+    is_sparse = np.ndim(array) == 3 and (used := np.any(array, axis=0)).mean() < DENSE_SHARE
+    return np.nonzero(used) if is_sparse else None
+
+
+def moving(lp: jaxlp.LP, names: Iterable[str]) -> tuple[dict[str, Any], Callable[..., Any]]:
+    """The named arrays, of a sparse matrix its values; and Σx² and the statuses, given those.
+
+    A traced matrix keeps its sparsity only as a BCOO.
+    """
+    given = {name: a for name in names if (a := getattr(lp, name)) is not None}
+    places = {name: at for name, a in given.items() if (at := _places(a)) is not None}
+    point = given | {
+        name: given[name].tocoo().data if given[name].ndim == 2 else given[name][:, *at]
+        for name, at in places.items()
     }
 
+    def matrix(name: str, values: jax.Array) -> BCOO:
+        indices = np.expand_dims(np.stack(places[name], axis=1), tuple(range(values.ndim - 1)))
+        return BCOO((values, indices), shape=given[name].shape)
 
-def squares(lp: jaxlp.LP, point: dict[str, Any], **options: Any) -> tuple[jax.Array, jax.Array]:
-    """Σx² over the optimal instances, and the statuses."""
+    def squares(point: dict[str, Any], **options: Any) -> tuple[jax.Array, jax.Array]:
+        arrays = point | {name: matrix(name, point[name]) for name in places}
+        found = jaxlp.solve_batch(lp.replace(**arrays), **options)
+        return (jnp.where(found.success[:, None], found.x, 0) ** 2).sum(), found.status
 
-    def array(name: str) -> Any:
-        if not scipy.sparse.issparse(old := getattr(lp, name)):
-            return point[name]
-        return BCOO((point[name], jnp.stack(old.tocoo().coords, axis=1)), shape=old.shape)
-
-    found = jaxlp.solve_batch(lp.replace(**{name: array(name) for name in point}), **options)
-    return (jnp.where(found.success[:, None], found.x, 0) ** 2).sum(), found.status
+    return jax.tree.map(jnp.asarray, point), squares

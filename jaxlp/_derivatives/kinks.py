@@ -17,8 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlp._core.exact_step import LOOSELY
-from jaxlp._core.form import constraints
+from jaxlp._core.exact_step import LOOSELY, probe_vector
+from jaxlp._core.form import Constraints, constraints
+from jaxlp._factor.interface import Pivots
 from jaxlp._factor.plan import Plan
 from jaxlp._lanes.loops import as_one_kernel, count_up, entry_at, with_entry_at
 from jaxlp._lanes.ops import join, positive_or, spread, stored, take
@@ -176,5 +177,21 @@ def with_optimal_basis(kernel: KinkKernel, vertex: Vertex) -> Array:
     return run_tiled(kernel, operands, axes, Schedule(inline=True)).partition.T
 
 
-def is_short_of_a_basis(plan: Plan, partition: Array) -> Array:
-    return add_up((partition == 0).astype(jnp.float32)) < plan.rows
+def count_inside(partition: Array) -> Array:
+    return add_up((partition == 0).astype(jnp.float32))
+
+
+def rank(A: Constraints, unit: Array) -> Array | int:
+    """Of the columns that can move, as the rows that a factor keeps.
+
+    It is overstated where no cheap factor is sure of it, and lanes with one matrix pool their
+    columns so as to share one factor.
+    """
+    plan, n = A.plan, A.plan.columns
+    if plan.equalities < 2 or plan.by_columns or A.augmented(1) or unit.dtype != np.float64:
+        return plan.rows
+    if jax.eval_shape(A.matvec, unit[:, :1]).shape[-1] == 1:
+        unit = unit.max(axis=-1, keepdims=True)
+    solve = A.A.factor(unit[:n] ** 2, A.on_rows(unit**2), Pivots.DROP)
+    sides = A.absolute().matvec(unit) * probe_vector(plan.rows, unit.dtype)
+    return add_up((solve(sides) != 0).astype(jnp.float32))

@@ -21,7 +21,7 @@ from jax.typing import DTypeLike
 from jaxlp._core.exact_step import LOOSELY, probe_vector
 from jaxlp._core.form import Constraints
 from jaxlp._core.system import Solve
-from jaxlp._derivatives.refinement import DONE, Estimate, Refinement, with_reach
+from jaxlp._derivatives.refinement import DONE, Estimate, Refinement, reach, with_reach
 from jaxlp._lanes.ops import positive_or, select, spread, update_where
 from jaxlp._lanes.reductions import add_up, anywhere, dot, norm, sums_and_peaks
 
@@ -43,6 +43,9 @@ def _weights(d: Array, first: Array, second: Array, pivoted: bool) -> tuple[Arra
 @dataclasses.dataclass(frozen=True)
 class AtOptimum(Refinement):
     independent: Array  # the basic columns are, so every dual equation on them can hold
+    # The units of z, if no pivoted factor could be turned to. A Gram factor leaves a rounding of
+    # the largest motion in every variable, so it is not blamed for that in a row of resting ones.
+    noisy_unit: Array | None
 
     def steps(self, old: Estimate, primal: Array, dual: Array) -> tuple[Array, Array]:
         """On a basis, dz and du have an equation each, and one whose side is zero stays zero.
@@ -66,10 +69,15 @@ class AtOptimum(Refinement):
         A, root, eps = self.A, jnp.sqrt(self.d), float(jnp.finfo(dual.dtype).eps)
         most = eps**_MOST_EXCUSED * norm(root * dual) / positive_or(root, jnp.inf)
         excused = jnp.minimum(_ROUNDINGS * eps * A.absolute().rmatvec(jnp.abs(new.du)), most)
-        residual = jnp.abs(new.primal_left + A.matvec(self.d * new.dual_left))
-        residual = jnp.maximum(residual - A.absolute().matvec(self.d * excused), 0)
-        dual_left = jnp.maximum(jnp.abs(new.dual_left) - excused, 0)
         motion = jnp.abs(new.dz) + jnp.where(self.curvature > 0, 0, jnp.abs(self.d * dual))
+        noise = self.d * excused
+        if self.noisy_unit is not None:
+            noise += jnp.where(
+                self.curvature > 0, _ROUNDINGS * eps * reach(motion, self.noisy_unit), 0
+            )
+        residual = jnp.abs(new.primal_left + A.matvec(self.d * new.dual_left))
+        residual = jnp.maximum(residual - A.absolute().matvec(noise), 0)
+        dual_left = jnp.maximum(jnp.abs(new.dual_left) - excused, 0)
         terms = jnp.abs(primal) + A.absolute().matvec(with_reach(motion, root))
         # The normal equations would hide a dual residual along a weak direction of the basis.
         on_basis = jnp.where(self.independent & (self.curvature == 0), root * dual_left, 0)
@@ -155,7 +163,7 @@ def trial_error(
     """That of a solve on typical sides. They move only basic variables, so two ranks will do."""
     basic, lanes = optimum.basic, unit.shape[-1]
     d, curvature = _weights(unit**2, basic, ~_is_square(A, optimum, unit.dtype), pivoted=False)
-    refinement = AtOptimum(A, d, curvature, solver(d), optimum.vertex)
+    refinement = AtOptimum(A, d, curvature, solver(d), optimum.vertex, unit)
     probe = spread(jnp.where(basic, probe_vector(len(d), d.dtype), 0), lanes)
     primal, dual = A.matvec(probe * unit), probe / positive_or(unit, 1)
 
@@ -169,6 +177,7 @@ def at_optimum(
     A: Constraints,
     solver: Callable[[Array], Solve],
     pivoted: bool,
+    may_pivot: bool,
     unit: Array,
     optimum: OptimalPoint,
     primal: Array,
@@ -198,7 +207,7 @@ def at_optimum(
         d, curvature = _weights(unit**2, jnp.where(is_middle, basic, costless), second, pivoted)
         concerned = is_middle | has_loose
         dz, du, error = _in_two_ranks(
-            AtOptimum(A, d, curvature, solver(d), vertex & is_middle),
+            AtOptimum(A, d, curvature, solver(d), vertex & is_middle, None if may_pivot else unit),
             jnp.where(concerned & (k < 2), old.primal, 0),
             jnp.where(concerned & (k > 0), old.dual, 0),
             jnp.where(is_middle, tied, 0),

@@ -27,10 +27,14 @@ _SURE_PASSES = 3
 _EMPTY = 1e-3
 
 
-def with_reach(sizes: Array, unit: Array) -> Array:
-    """Each size, and a little of the largest: in the user's units or in these, if that is less."""
+def reach(sizes: Array, unit: Array) -> Array:
+    """The largest size, for each entry: in the user's units or in these, if that is less."""
     most, most_scaled = sums_and_peaks([], [sizes, sizes / positive_or(unit, jnp.inf)])
-    return sizes + _EMPTY * jnp.where(unit > 0, jnp.minimum(most, unit * most_scaled), 0)
+    return jnp.where(unit > 0, jnp.minimum(most, unit * most_scaled), 0)
+
+
+def with_reach(sizes: Array, unit: Array) -> Array:
+    return sizes + _EMPTY * reach(sizes, unit)
 
 
 class Estimate(NamedTuple):

@@ -20,14 +20,15 @@ from jaxlp._derivatives.kinks import (
     Blocks,
     KinkKernel,
     Vertex,
-    is_short_of_a_basis,
+    count_inside,
+    rank,
     with_optimal_basis,
 )
 from jaxlp._derivatives.optimum import OptimalPoint, at_optimum, trial_error
 from jaxlp._derivatives.refinement import TRUSTED
 from jaxlp._factor.interface import Pivots
 from jaxlp._factor.plan import Plan
-from jaxlp._lanes.ops import join, positive_or, spread, total
+from jaxlp._lanes.ops import join, positive_or, spread, total, update_where
 from jaxlp._lanes.reductions import anywhere
 from jaxlp._lanes.target import Target
 from jaxlp._runtime.route import Kernel, Leg, Tiling
@@ -145,24 +146,29 @@ class TangentKernel(Kernel):
         dz, du, error = refinement(primal, dual)
         return jnp.where(refinement.is_still(dz, du, primal, dual), 0, dz), du, error
 
-    def _with_basis(self, blocks: Blocks, unit: Array, optimum: OptimalPoint) -> OptimalPoint:
+    def _with_basis(
+        self, A: Constraints, blocks: Blocks, unit: Array, optimum: OptimalPoint, careful: bool
+    ) -> OptimalPoint:
         if not self.mends_kinks:
             return optimum
-        is_kink = (
-            optimum.vertex & ~optimum.is_basis & is_short_of_a_basis(self.plan, optimum.partition)
-        )
+        partition, inside = optimum.partition, count_inside(optimum.partition)
+        is_short = is_kink = optimum.vertex & ~optimum.is_basis & (inside < self.plan.rows)
+        if not careful:  # a basis that lacks only redundant rows is whole
+            is_kink = update_where(is_short, lambda: inside != rank(A, unit), is_short)
+            partition = jnp.where(is_short & ~is_kink, jnp.sign(partition), partition)
         precision = Precision(jnp.zeros(()), float(jnp.finfo(self.dtype).eps), self.data_epsilon)
         partition = with_optimal_basis(
             KinkKernel(self.plan, self.dtype, needed_pivot(precision)),
-            Vertex(blocks, unit, optimum.partition, join(optimum.v, -optimum.u_ub), is_kink),
+            Vertex(blocks, unit, partition, join(optimum.v, -optimum.u_ub), is_kink),
         )
-        return optimum._replace(partition=partition, is_basis=optimum.is_basis | is_kink)
+        return optimum._replace(partition=partition, is_basis=optimum.is_basis | is_short)
 
     def _at_optimum(
         self, A: Constraints, unit: Array, system: TangentSystem, careful: bool
     ) -> tuple[Array, Array, Array]:
         assert system.optimum is not None
-        optimum = self._with_basis(system.blocks, unit, spread(system.optimum, unit.shape[-1]))
+        optimum = spread(system.optimum, unit.shape[-1])
+        optimum = self._with_basis(A, system.blocks, unit, optimum, careful)
 
         def solver(d: Array) -> Solve:
             return self._solver(A, d, jnp.zeros((len(d), 1), bool), careful, Pivots.DROP)
@@ -171,8 +177,8 @@ class TangentKernel(Kernel):
             no_change = jnp.zeros((self.plan.rows, 1), unit.dtype)
             return 0 * unit, no_change, trial_error(A, solver, unit, optimum)
         dual, primal = spread(system.sides, unit.shape[-1])
-        pivoted = careful and self.can_pivot
-        return at_optimum(A, solver, pivoted, unit, optimum, primal, dual)
+        may_pivot = self.can_pivot and self.has_careful_tier
+        return at_optimum(A, solver, careful and may_pivot, may_pivot, unit, optimum, primal, dual)
 
     def _solved(self, system: TangentSystem, careful: bool) -> Tangents:
         lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(system))
@@ -191,12 +197,13 @@ class TangentKernel(Kernel):
         # A failed instance has no weights, and perhaps NaN in its matrix.
         solved = anywhere(root > 0)
         dz, du = jnp.where(root > 0, dz, 0), jnp.where(solved, du, 0)
-        lost = solved & ~(error <= trusted)
         is_last = careful or not self.has_careful_tier
+        # At a centre, a trial leaves a margin for the real sides, since a miss there gives NaN.
+        is_lenient = is_last and (system.sides is not None or system.centre is None)
+        lost = solved & ~(error <= (_LAST_RESORT if is_lenient else 1) * trusted)
         if system.sides is None or not (is_last or self.only):
             return Tangents(dz, du, lost)
-        if is_last:
-            lost = solved & ~(error <= _LAST_RESORT * trusted) & (system.centre is not None)
+        lost &= not is_last or system.centre is not None
         return Tangents(
             jnp.where(lost, jnp.nan, dz), jnp.where(lost, jnp.nan, du), jnp.zeros_like(lost)
         )

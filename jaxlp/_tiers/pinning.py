@@ -1,7 +1,12 @@
-"""A smoothed batch whose feasible set is shared, and has no interior.
+"""A smoothed batch with one matrix, whose instances have no interior.
 
-The careful tier must find the variables that the constraints force onto a bound. They are the same
-whatever the costs, so it finds them for one instance, and the quick tier centres the others.
+The careful tier must find the variables that the constraints force onto a bound. It does so for one
+instance, and the quick tier centres the others with the same ones pinned.
+
+That is sound whatever their costs, right-hand sides and bounds. The proof for the one instance is a
+y for which Āᵀy pushes each pinned variable against its bound, and is zero on all others that can
+move. Any instance that has a feasible point on those bounds then has bᵀy at the most that the
+bounds allow, so the same y proves it. An instance with no such point is left to the careful tier.
 """
 
 from __future__ import annotations
@@ -11,8 +16,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxlp._core.form import INFINITE_BOUND
 from jaxlp._core.task import PENDING
 from jaxlp._runtime import programs
+from jaxlp._runtime.axes import instances
 from jaxlp._runtime.batch import HostBatch
 from jaxlp._runtime.route import Call
 from jaxlp._solution import Status
@@ -22,9 +29,24 @@ from jaxlp._tiers.kernel import SolveKernel
 def _applies(batch: HostBatch) -> bool:
     kernel, axes = batch.call.kernel, batch.call.tree.unflatten(batch.call.axes)
     assert isinstance(kernel, SolveKernel)
-    return kernel.smoothed and not any(
-        jax.tree.leaves(axes.data._replace(c=None, offset=None), is_leaf=lambda a: type(a) is tuple)
-    )
+    return kernel.smoothed and not jax.tree.leaves((axes.data.A_eq, axes.data.A_ub))
+
+
+def _can_take(batch: HostBatch, chosen: np.ndarray, pins: np.ndarray) -> np.ndarray:
+    """Those that fix all that the first one fixes, and have the bounds for its pins."""
+    pairs = zip(batch.arrays, batch.call.axes, strict=True)
+    flat = [instances(a, own, batch.shape, chosen) if own else a[None] for a, own in pairs]
+    data = batch.call.tree.unflatten(flat).data
+
+    def of_z(of_x: np.ndarray, of_rows: np.ndarray | None, absent: float) -> np.ndarray:
+        limits = np.full((len(chosen), len(pins)), absent)
+        limits[:, : of_x.shape[-1]] = of_x
+        limits[:, of_x.shape[-1] :] = absent if of_rows is None else -of_rows
+        return limits
+
+    lower, upper = of_z(data.lower, data.b_ub, -np.inf), of_z(data.upper, data.b_lb, np.inf)
+    is_fixed, is_bounded = lower == upper, abs(np.where(pins > 0, lower, upper)) < INFINITE_BOUND
+    return chosen[np.where(is_fixed[0], is_fixed, is_bounded | (pins == 0)).all(axis=1)]
 
 
 def _with_pins(batch: HostBatch, pins: np.ndarray) -> HostBatch:
@@ -56,8 +78,9 @@ class PinningOpening(NamedTuple):
         batch.first.run(into=batch.results)
         found = batch.call.results(batch.results)
         left = np.flatnonzero(found.solution.status == PENDING)
-        if 2 * len(left) > batch.total > 1 and (pins := _pins_of(batch, left[:1])) is not None:
-            _with_pins(batch, pins).runner(0, is_silent=True).run(left, batch.results)
+        pins = _pins_of(batch, left[:1]) if 2 * len(left) > batch.total > 1 else None
+        if pins is not None and len(alike := _can_take(batch, left, pins)) > 1:
+            _with_pins(batch, pins).runner(0, is_silent=True).run(alike, batch.results)
         return True
 
     def precompile(self, batch: HostBatch) -> None:

@@ -41,3 +41,25 @@ def test_a_full_or_empty_store_is_within_the_one_sided_slopes_as_often_as_a_vert
         return np.sum((slopes < low - 1e-4) | (slopes > high + 1e-4))
 
     assert np.sum(high - low > 0.1) > 5 and outside() <= outside(vertex=True) + 2
+
+
+def test_a_basis_that_lacks_only_a_redundant_row_is_told_from_a_kink():
+    """Transport with whole supplies has kinks, and with others it has none."""
+    rng, n, count = np.random.default_rng(0), 4, 16
+    A = np.r_[np.kron(np.eye(n), np.ones(n)), np.kron(np.ones(n), np.eye(n))]
+    c, weights = rng.uniform(1, 2, (2, count, n * n))
+    b = rng.uniform(0.5, 1, (count, n * n)) @ A.T
+    b[count // 2 :] = 1
+    db = rng.normal(size=(count, n * n)) @ A.T
+
+    def plan(b):
+        return jaxlp.solve_batch(jaxlp.LP(c, A_eq=A, b_eq=b), share_basis=False).x
+
+    x, dx = jax.jvp(plan, (b,), (db,))
+    slopes = jax.grad(lambda b: (weights * plan(b)).sum())(b)
+    np.testing.assert_allclose(dx @ A.T, db, atol=1e-9)
+    np.testing.assert_allclose((slopes * db).sum(1), (weights * dx).sum(1), atol=1e-9)
+    for k in range(count):  # the variables that move are a basis, and an optimal one
+        used = np.abs(dx[k]) + x[k] > 1e-9
+        u = np.linalg.lstsq(A[:, used].T, c[k, used])[0]
+        assert used.sum() == 2 * n - 1 and (c[k] - u @ A).min() > -1e-9

@@ -140,20 +140,30 @@ def test_training_moves_the_decision(x64_off):
 
 
 def test_a_batch_with_no_interior_finds_its_forced_variables_once():
-    """The first row holds two variables on their lower bounds, and the second one on its upper."""
-    rng = np.random.default_rng(0)
-    A, lower = rng.uniform(0.5, 2, (4, 10)), np.r_[-1.0, 2, np.zeros(8)]
-    A[0], A[1] = np.r_[1, 1, np.zeros(8)], np.r_[1, 0, -1, np.zeros(7)]
-    b = A @ np.r_[-1, 2, 3, np.ones(7)]
+    """The first row holds two variables on their lower bounds, and the second a third on its upper.
 
-    def loss(c, **options):
-        lp = jaxlp.LP(c, A_eq=A, b_eq=b, lower=lower, upper=3)
+    The last three instances only look alike: one has room in its first row, one frees the variable
+    that the others fix, and one lacks a bound.
+    """
+    rng, count = np.random.default_rng(0), 100
+    A = rng.uniform(0.5, 2, (4, 10))
+    A[0], A[1] = np.r_[1, 1, np.zeros(7), -1], np.r_[0, 0, 1, np.zeros(6), 1]
+    lower = np.c_[rng.uniform(-1, 2, (count, 2)), np.zeros((count, 8))]
+    upper = np.tile(np.r_[np.full(9, 3.0), 0], (count, 1))
+    inside = np.c_[lower[:, :2], upper[:, 2], rng.uniform(1, 2, (count, 6)), upper[:, 9]]
+    inside[-3, :3] += [0.1, 0.1, -0.1]
+    upper[-2, 9], lower[-1, 0] = 3, -np.inf
+    given = {"c": rng.normal(size=(count, 10)), "b_eq": inside @ A.T}
+
+    def loss(given, **options):
+        lp = jaxlp.LP(**given, A_eq=A, lower=lower, upper=upper)
         found = jaxlp.solve_batch(lp, smoothing=0.1, **options)
         return (found.x**2).sum(), (found.x, found.status, found.tier)
 
-    c, gradient = rng.normal(size=(100, 10)), jax.grad(loss, has_aux=True)
-    (slopes, (x, status, tier)), alone = gradient(c), gradient(c, share_basis=False)
+    gradient = jax.grad(loss, has_aux=True)
+    (slopes, (x, status, tier)), alone = gradient(given), gradient(given, share_basis=False)
     assert not status.any() and np.mean(tier == jaxlp.Tier.QUICK) > 0.9
-    assert np.all(alone[1][2] == jaxlp.Tier.CAREFUL) and np.all(x[:, :3] == np.array([-1, 2, 3]))
+    assert np.all(alone[1][2][:-3] == jaxlp.Tier.CAREFUL) and np.all(x[:-3, :3] == inside[:-3, :3])
     np.testing.assert_allclose(x, alone[1][0], atol=1e-7)
-    np.testing.assert_allclose(slopes, alone[0], atol=1e-5)
+    np.testing.assert_allclose(slopes["c"], alone[0]["c"], atol=1e-5)
+    np.testing.assert_allclose(slopes["b_eq"][:, 2:], alone[0]["b_eq"][:, 2:], atol=1e-5)
