@@ -84,7 +84,9 @@ def _mapping(A: np.ndarray, x: np.ndarray, image: np.ndarray) -> np.ndarray:
     """The nearest matrix with the same zeros that maps x to the image."""
     along = (A != 0) * x[:, None]
     lengths = np.maximum((along**2).sum(axis=2), 1e-300)
-    return A + ((image - _times(A, x)) / lengths)[..., None] * along
+    mapped = A + ((image - _times(A, x)) / lengths)[..., None] * along
+    # An entry that must vanish would be left at 1e-17, and a ray would then end after all.
+    return np.where(np.abs(mapped) > 1e-14 * np.abs(A), mapped, 0)
 
 
 def generated(shape: Shape, kind: Kind, count: int, rng: np.random.Generator) -> Batch:

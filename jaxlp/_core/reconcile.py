@@ -47,3 +47,9 @@ def loosening(form: Form, precision: Precision, z: Array) -> Array:
         return form.A.on_rows(side.present) & (gap <= precision.tol**0.5 * terms)
 
     return precision.data * terms * total(side.sign * binds(side) for side in form.sides)
+
+
+def least_loosening(form: Form, precision: Precision) -> Array:
+    """The same with no z to go by: each one-sided limit moves out by its own rounding."""
+    moves = total(side.sign * jnp.abs(side.bound) for side in form.sides)
+    return precision.data * form.A.on_rows(jnp.where(form.boxed | form.fixed, 0, moves))

@@ -25,6 +25,9 @@ from jaxlp._runtime.route import Call
 from jaxlp._solution import Status
 from jaxlp._tiers.kernel import SolveKernel
 
+# So many are tried first, since each instance may have more to pin, as branch-and-bound nodes do.
+_TRIAL = 64
+
 
 def _applies(batch: HostBatch) -> bool:
     kernel, axes = batch.call.kernel, batch.call.tree.unflatten(batch.call.axes)
@@ -80,7 +83,11 @@ class PinningOpening(NamedTuple):
         left = np.flatnonzero(found.solution.status == PENDING)
         pins = _pins_of(batch, left[:1]) if 2 * len(left) > batch.total > 1 else None
         if pins is not None and len(alike := _can_take(batch, left, pins)) > 1:
-            _with_pins(batch, pins).runner(0, is_silent=True).run(alike, batch.results)
+            pinned = _with_pins(batch, pins).runner(0, is_silent=True)
+            trial, rest = np.split(alike, [_TRIAL])
+            pinned.run(trial, batch.results, program := pinned.program_for(len(alike)))
+            if len(rest) and (found.solution.status[trial] == Status.OPTIMAL).mean() > 0.5:
+                pinned.run(rest, batch.results, program)
         return True
 
     def precompile(self, batch: HostBatch) -> None:

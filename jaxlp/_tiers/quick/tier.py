@@ -24,7 +24,7 @@ from jaxlp._core.exact_step import (
 )
 from jaxlp._core.form import Point
 from jaxlp._core.loop import State
-from jaxlp._core.reconcile import EXACT_RELAXATION, RELAXATION, reconciling_shift
+from jaxlp._core.reconcile import EXACT_RELAXATION, RELAXATION, least_loosening, reconciling_shift
 from jaxlp._core.record import continued, write_exact_step
 from jaxlp._core.system import Solve, System, augmented_solver, gram_solver
 from jaxlp._core.task import ASTRAY, PENDING, RESUMABLE, Answer, Outcome, Task
@@ -196,8 +196,14 @@ class _Tried(NamedTuple):
     diverged: Array
 
 
-def _tried(task: Task, running: Array, seeks_point: Array | bool = False) -> _Tried:
+def _tried(
+    task: Task, running: Array, seeks_point: Array | bool = False, b_shift: Array | None = None
+) -> _Tried:
     """Iterates, in float32 where that will do. Then the exact step, on an optimum or on a ray."""
+    standard = task.standard
+    if b_shift is not None:
+        standard = standard._replace(b_shift=b_shift)
+        task = dataclasses.replace(task, form=task.form.shifted(b_shift))
     rough = sized_by_limits(task.astype(jnp.float32) if task.choices.iterates_in_float32 else task)
     ending, pair, partition = _named(rough, running)
     diverged = running & may_be_ray(rough, ending.state)
@@ -210,7 +216,7 @@ def _tried(task: Task, running: Array, seeks_point: Array | bool = False) -> _Tr
         dataclasses.replace(task, form=form), pair, partition, mendable, diverged
     )
     candidate = with_idle_rows_unpriced(task.form, candidate)
-    verdict = task.goal.judge(task.standard, candidate, None)
+    verdict = task.goal.judge(standard, candidate, None)
     verdict = verdict._replace(sharp=jnp.where(seeks_point, verdict.rows.sharp, verdict.sharp))
     outcome = _outcome(task, ending, candidate, verdict, True)
     outcome = with_farkas_ray(task, outcome, candidate.u, diverged | is_stuck)
@@ -218,31 +224,44 @@ def _tried(task: Task, running: Array, seeks_point: Array | bool = False) -> _Tr
 
 
 def find_vertex(task: Task) -> Outcome:
-    """An improving ray proves UNBOUNDED only with a feasible point, which takes one more run."""
+    """On the embedding, two kinds of lane take one more run.
+
+    An improving ray proves UNBOUNDED only with a feasible point. And rounded inequalities that
+    decide nothing as they stand are loosened.
+    """
     running = task.status == PENDING
     if not task.choices.embeds:
         return _tried(task, running).outcome
+    may_loosen = task.precision.coarse and task.form.A.plan.inequalities > 0
 
     @jax.jit  # so that it is traced once, for its shapes too
-    def tried(wanted: Array, seeks_point: Array) -> tuple[Outcome, Array]:
+    def tried(wanted: Array, seeks_point: Array, loosens: Array) -> tuple[Outcome, Array]:
         form = task.form.seeking_point(seeks_point, task.scales.v_unit())
-        new, z, diverged = _tried(dataclasses.replace(task, form=form), wanted, seeks_point)
+        shift = loosens * least_loosening(form, task.precision) if may_loosen else None
+        new, z, diverged = _tried(dataclasses.replace(task, form=form), wanted, seeks_point, shift)
         ray, improves = improving_ray(task, z, diverged & (new.status < 0) & ~seeks_point)
         return spread(new._replace(ray=ray), task.lanes), improves
 
-    def another(state: tuple[Outcome, Array, Array]) -> tuple[Outcome, Array, Array]:
-        old, wanted, has_ray = state
-        new, improves = tried(wanted, has_ray)
-        status = jnp.where(new.status == Status.OPTIMAL.value, Status.UNBOUNDED.value, new.status)
+    def another(state: tuple[Outcome, Array, Array, Array]) -> tuple[Outcome, Array, Array, Array]:
+        old, wanted, has_ray, is_first = state
+        new, improves = tried(wanted, has_ray, ~is_first & ~has_ray)
+        has_point = has_ray & (new.status == Status.OPTIMAL.value)
+        status = jnp.where(has_point, Status.UNBOUNDED.value, new.status)
         nit = old.nit + new.nit
-        status = jnp.where(nit > task.controls.max_iters, PENDING, status)
-        record = continued(old.record, old.nit, new.record)
-        new = select(has_ray, new._replace(status=status, ray=old.ray, nit=nit, record=record), new)
-        return select(wanted | ~has_ray.any(), new, old), improves, improves
+        later = new._replace(
+            status=jnp.where(nit > task.controls.max_iters, PENDING, status),
+            ray=old.ray,
+            nit=nit,
+            record=continued(old.record, old.nit, new.record),
+        )
+        again = is_first & wanted & (improves | (may_loosen & (new.status < 0)))
+        return select(is_first, new, select(wanted, later, old)), again, improves, no
 
     no = jnp.zeros(task.lanes, bool)
-    blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(tried, no, no)[0])
-    return lax.while_loop(lambda state: state[1].any(), another, (blank, running, no))[0]
+    shapes = jax.eval_shape(tried, no, no, no)[0]
+    blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+    first = (blank, running, no, ~no)
+    return lax.while_loop(lambda state: state[1].any(), another, first)[0]
 
 
 def _approached(task: Task) -> State:
