@@ -99,7 +99,7 @@ class LanewiseGram(_Dense):
         return add_up(self.A * stored(x), axis=1)
 
     def rmatvec(self, u: Array) -> Array:
-        return add_up(self.A * u[:, None])
+        return add_up(self.A * stored(u)[:, None])
 
     def map_entries(self, function: Callable[[Array], Array]) -> LanewiseGram:
         return LanewiseGram(function(self.A))
