@@ -124,7 +124,7 @@ def differentiated(args: argparse.Namespace) -> Iterator[Count]:
         for of in ("b", "bounds", "A"):
             point, squares = derivatives.moving(lp, derivatives.MOVING[of] or ())
             value = functools.partial(squares, careful=False)
-            along = {key: rng.normal(size=a.shape) for key, a in point.items()}
+            along = derivatives.direction(lp, point, rng)
             gradient, status = jax.grad(value, has_aux=True)(point)
             _, slope, _ = jax.jvp(value, (point,), (along,), has_aux=True)
             terms = np.concatenate([np.ravel(gradient[key] * along[key]) for key in point])

@@ -52,3 +52,16 @@ def moving(lp: jaxlp.LP, names: Iterable[str]) -> tuple[dict[str, Any], Callable
         return (jnp.where(found.success[:, None], found.x, 0) ** 2).sum(), found.status
 
     return jax.tree.map(jnp.asarray, point), squares
+
+
+def direction(lp: jaxlp.LP, point: dict[str, Any], rng: np.random.Generator) -> dict[str, Any]:
+    """A random one that keeps dependent rows consistent, since no other has a derivative."""
+    along, x = (
+        {k: rng.normal(size=a.shape) for k, a in point.items()},
+        rng.normal(size=lp.c.shape[-1]),
+    )
+    if "A_eq" in point:
+        along["A_eq"] = np.asarray(point["A_eq"]) * x[(_places(lp.A_eq) or [slice(None)])[-1]]
+    if "b_eq" in point and (image := lp.A_eq @ x).ndim <= point["b_eq"].ndim:
+        along["b_eq"] = np.broadcast_to(image, point["b_eq"].shape)
+    return along

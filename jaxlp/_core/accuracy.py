@@ -97,7 +97,7 @@ def pivoted_where(
     unlimited: Array,
     noise: Array,
     otherwise: Solve | None,
-    rounding: Any = 0.0,
+    rounding: Array | float = 0.0,
     holds_lines: bool = False,
 ) -> Solve:
     """Solves by the pivoted factor in the chosen lanes.

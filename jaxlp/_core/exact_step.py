@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxlp._core.form import Form, Point
 from jaxlp._core.scaling import Scales
@@ -95,7 +96,7 @@ def row_data(form: Form, partition: Array) -> Array:
 
 
 def projection_weights(
-    form: Form, scales: Scales, partition: Array, relaxation: Any, exact: Any
+    form: Form, scales: Scales, partition: Array, relaxation: Array | float, exact: Array | bool
 ) -> tuple[Array, Array]:
     """The weights d, and the rows' elasticity.
 
@@ -113,7 +114,7 @@ def projection_weights(
     return jnp.where(partition == 0, d, 0), elasticity
 
 
-def probe_vector(size: int, dtype: Any) -> np.ndarray:
+def probe_vector(size: int, dtype: DTypeLike) -> np.ndarray:
     """A fixed vector that no structured null space is orthogonal to."""
     return np.random.default_rng(0).uniform(-1, 1, (size, 1)).astype(dtype)
 

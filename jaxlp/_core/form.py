@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxlp._factor.costs import Machine
 from jaxlp._factor.interface import Gram
@@ -68,7 +69,7 @@ def plan_of(data: Data) -> Plan:
     return plan_for(data.c.shape[-1], *layouts)
 
 
-def constraints(plan: Plan, blocks: tuple[Any, Any], dtype: Any) -> Constraints:
+def constraints(plan: Plan, blocks: tuple[Any, Any], dtype: DTypeLike) -> Constraints:
     """Ā from A_eq and A_ub, whose values carry lanes."""
     parts: list[tuple[Any, Any]] = [
         (b.values.astype(dtype), b.pattern) if isinstance(b, Sparse) else (b.astype(dtype), None)
@@ -200,7 +201,7 @@ class Form:
         )
         return Form(self.A, c, self.b, self._limits, self._finite, self.fixed)
 
-    def variant(self, *, no_cost: Any = False, recession: Any = False) -> Form:
+    def variant(self, *, no_cost: Array | bool = False, recession: Array | bool = False) -> Form:
         """In the chosen lanes, the problem without its cost, or on its cone of directions."""
         c, b = jnp.where(no_cost, 0, self.c), jnp.where(recession, 0, self.b)
         if recession is False:

@@ -38,7 +38,9 @@ def step_lengths(rule: StepRule, info: StepInfo) -> tuple[Array, Array]:
     return jax.vmap(apply, in_axes=-1)(*spread((rule, info), len(info.gap)))
 
 
-def corrected_step(newton: Newton, rule: StepRule, *, final: Any, conservative: Any) -> Step:
+def corrected_step(
+    newton: Newton, rule: StepRule, *, final: Array | float, conservative: Array | bool
+) -> Step:
     """The paper's direction as a predictor, and Mehrotra's corrector on the same factor.
 
     Args:
@@ -75,11 +77,13 @@ def corrected_step(newton: Newton, rule: StepRule, *, final: Any, conservative: 
     return Step(move, alpha, tau, jnp.isfinite(info.next_gap(alpha, tau)), predictor)
 
 
-def barrier_newton_step(newton: Newton, rule: StepRule, *, lam: Any, anywhere: bool) -> Step:
+def barrier_newton_step(
+    newton: Newton, rule: StepRule, *, lam: Array | None, anywhere: bool
+) -> Step:
     """(1.4), or with `lam` (1.3). `anywhere` allows for iterates outside the orthant."""
     form, point = newton.form, newton.point
 
-    def solved(primal_share: Any, dual_share: Any) -> Point:
+    def solved(primal_share: Array | float, dual_share: Array | float) -> Point:
         move = newton.move(
             tuple(-dual_share * p for p in newton.products), primal_share, dual_share
         )

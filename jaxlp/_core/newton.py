@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -62,7 +62,9 @@ class Newton:
     def products(self) -> Changes:
         return tuple(g * d for g, d in zip(self.point.gaps, self.point.duals, strict=True))
 
-    def move(self, changes: Changes, primal_share: Any = 1.0, dual_share: Any = 1.0) -> Point:
+    def move(
+        self, changes: Changes, primal_share: Array | float = 1.0, dual_share: Array | float = 1.0
+    ) -> Point:
         """The move that removes the given shares of the residuals."""
         form, point, residuals = self.form, self.point, self.residuals
         bounds = [primal_share * residual for residual in residuals.bounds]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -69,7 +69,7 @@ def residuals_at(point: Point, form: Form, scales: Scales, goal: Goal) -> Residu
     bounds = form.bound_residuals(point)
 
     def terms(
-        own: Point, bounds: Any, costs: Array, dual: Array, column: Array, size: Array
+        own: Point, bounds: tuple[Array, ...], costs: Array, dual: Array, column: Array, size: Array
     ) -> tuple[list[Array], list[Array]]:
         products = total(gap * dual for gap, dual in zip(own.gaps, own.duals, strict=True))
         pairs = zip(bounds, own.gaps, strict=True)
@@ -93,7 +93,7 @@ def residuals_at(point: Point, form: Form, scales: Scales, goal: Goal) -> Residu
     return Residuals(primal, dual, bounds, gap, errors, units)
 
 
-def noted(form: Form, before: State, after: State, negligible: Any) -> Progress:
+def noted(form: Form, before: State, after: State, negligible: Array | float) -> Progress:
     """The progress after a step. An error that falls below `negligible` no longer counts as any."""
     old, errors, units = before.progress, after.residuals.errors, after.residuals.units
     fell = (errors < _FALLEN * old.lows) & (old.lows > negligible * units)
@@ -113,7 +113,12 @@ def noted(form: Form, before: State, after: State, negligible: Any) -> Progress:
 
 
 def with_regularisation_adjusted(
-    progress: Progress, before: State, step: Step, after: State, regularised: Array, negligible: Any
+    progress: Progress,
+    before: State,
+    step: Step,
+    after: State,
+    regularised: Array,
+    negligible: Array | float,
 ) -> Progress:
     """Turns the regularisation on, and sets its strength.
 

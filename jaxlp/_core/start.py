@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,7 +20,9 @@ _OVERSHOOT, _LEAST_SHIFT, _GENEROUS_SHIFT, _BALANCE = 1.1, 0.01, 100.0, 0.25
 _VAST = 1e9
 
 
-def centred_start(form: Form, z: Array, u: Array, units: tuple[Array, Array], level: Any) -> Point:
+def centred_start(
+    form: Form, z: Array, u: Array, units: tuple[Array, Array], level: Array | float
+) -> Point:
     """The point near (z, u) whose products, in the given units of z and v, all equal `level`.
 
     Each side keeps the difference t = gap − dual. So a remote bound or a huge cost stays as it is,
@@ -46,7 +46,7 @@ def centred_start(form: Form, z: Array, u: Array, units: tuple[Array, Array], le
     return Point(moved, u, tuple(gaps), tuple(duals))
 
 
-def mehrotra_start(form: Form, scales: Scales, z: Array, u: Array, generous: Any) -> Point:
+def mehrotra_start(form: Form, scales: Scales, z: Array, u: Array, generous: Array | bool) -> Point:
     """A least-squares (z, u), shifted to positive, balanced gaps and duals.
 
     `generous` lanes start much farther out.
@@ -86,7 +86,7 @@ def mehrotra_start(form: Form, scales: Scales, z: Array, u: Array, generous: Any
     return Point(z, u, tuple(start_gaps), tuple(start_duals))
 
 
-def with_products_above(point: Point, form: Form, least: Any) -> Point:
+def with_products_above(point: Point, form: Form, least: Array | float) -> Point:
     """Raises the duals, since products rise to a target far more slowly than they fall."""
     return point._replace(duals=tuple(
         jnp.where(side.present, jnp.maximum(dual, least / gap), 0)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxlp._core.form import Bounds, Form, constraints, working_form
 from jaxlp._core.goals import Goal, Linearisation, Standard
@@ -103,7 +104,7 @@ class Task:
     def standard(self) -> Standard:
         return Standard(self.form, self.scales, self.precision, self.data.offset)
 
-    def astype(self, dtype: Any) -> Task:
+    def astype(self, dtype: DTypeLike) -> Task:
         """The same task for the iteration to run on, in another precision."""
         data, scales, goal = jax.tree.map(
             lambda a: a.astype(dtype), (self.data, self.scales, self.goal)

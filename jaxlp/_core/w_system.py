@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -23,7 +21,11 @@ def is_interior(form: Form, point: Point) -> Array:
 
 
 def w_direction(
-    form: Form, point: Point, residuals: Residuals, primal_share: Any, dual_share: Any
+    form: Form,
+    point: Point,
+    residuals: Residuals,
+    primal_share: Array | float,
+    dual_share: Array | float,
 ) -> Point:
     """Solves W·(dz, du) = −(dual_share·D(x)v, primal_share·(Ax − b)) by LU, with λ = 1.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -48,7 +48,12 @@ def plain_weights(form: Form, scales: Scales, point: Point, gap: Array) -> Weigh
 
 
 def with_proximal_cap(
-    weights: Weights, form: Form, unit: Array, point: Point, lasting: Any, inverted: bool = False
+    weights: Weights,
+    form: Form,
+    unit: Array,
+    point: Point,
+    lasting: Array | bool,
+    inverted: bool = False,
 ) -> Weights:
     """The true weight of a free variable is infinite, and with only remote bounds it is vast.
 
@@ -93,7 +98,7 @@ def with_regularisation(
 
 
 def with_rounded_costs(
-    weights: Weights, form: Form, scales: Scales, point: Point, rounding: Any
+    weights: Weights, form: Form, scales: Scales, point: Point, rounding: Array | float
 ) -> Weights:
     """A cap that keeps z from running off along a direction whose cost is only `rounding`.
 
@@ -104,7 +109,7 @@ def with_rounded_costs(
     return weights._replace(curvature=jnp.maximum(weights.curvature, floor))
 
 
-def rounded_rows(form: Form, scales: Scales, point: Point, rounding: Any) -> Array:
+def rounded_rows(form: Form, scales: Scales, point: Point, rounding: Array | float) -> Array:
     """The same for u: an elasticity, under which rows that are dependent but for `rounding` act so.
 
     Taken exactly, such rows hold one more constraint, made of rounding errors, with a dual near

@@ -98,7 +98,7 @@ def _pushed(first: _Push, is_open: Array, least_pivot: float) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class KinkKernel(Kernel):
+class KinkKernel(Kernel[Vertex, Completed]):
     plan: Plan
     dtype: np.dtype
     least_pivot: float

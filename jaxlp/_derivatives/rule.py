@@ -127,7 +127,7 @@ def _unproved_if_doubtful(job: Job, result: Result) -> Result:
     return result._replace(solution=dataclasses.replace(solution, status=status))
 
 
-def without_tangent(array: Any) -> Any:
+def without_tangent(array: Array) -> Array:
     return jax.lax.stop_gradient(array) if is_traced(array) else array
 
 
@@ -142,8 +142,8 @@ def _linearised(job: Job, moving: Sequence[bool]) -> tuple[Result, BatchedMap]:
     return result, derivative(job, result, moving)
 
 
-def _with_values(result: Result, values: Sequence[Any]) -> Result:
-    fields = dict(zip(DIFFERENTIABLE, values, strict=False))
+def _with_values(result: Result, values: Sequence[Array]) -> Result:
+    fields: dict[str, Any] = dict(zip(DIFFERENTIABLE, values, strict=False))
     gaps = tuple(values[len(fields) :])
     return result._replace(
         solution=dataclasses.replace(result.solution, **fields),
@@ -151,11 +151,11 @@ def _with_values(result: Result, values: Sequence[Any]) -> Result:
     )
 
 
-def _zeros_like(tree: Any) -> Any:
+def _zeros_like(tree: Result) -> Result:
     return jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), tree)
 
 
-def _tangent_rule(primals: Any, tangents: Any) -> tuple[Result, Result]:
+def _tangent_rule(primals: tuple[Job], tangents: tuple[Job]) -> tuple[Result, Result]:
     given = jax.tree.leaves(tangents[0].operands[:2])
     moving = [not isinstance(tangent, SymbolicZero) for tangent in given]
     if not any(moving):

@@ -63,7 +63,7 @@ def stiffness(mu: Array, gap: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class TangentKernel(Kernel):
+class TangentKernel(Kernel[TangentSystem, Tangents]):
     plan: Plan
     dtype: np.dtype
     result_dtype: np.dtype

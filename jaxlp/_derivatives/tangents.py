@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxlp._core.goals import Linearisation
 from jaxlp._core.task import Pivoting
+from jaxlp._derivatives.kinks import Blocks
 from jaxlp._derivatives.optimum import OptimalPoint
 from jaxlp._derivatives.solve import TangentKernel, TangentSystem, stiffness
 from jaxlp._factor.plan import Plan
@@ -30,7 +31,7 @@ from jaxlp._primitives.tiled import run_tiled
 from jaxlp._problem import Data
 from jaxlp._runtime.route import Tiling
 from jaxlp._runtime.schedule import Schedule
-from jaxlp._sparse import product
+from jaxlp._sparse import Sparse, product
 from jaxlp._tiers import routing
 from jaxlp._tiers.kernel import SolveKernel
 
@@ -65,10 +66,12 @@ class Solved(NamedTuple):
 class _Rows:
     """Products with the two blocks of rows, or with their tangents. A None block is zero."""
 
-    def __init__(self, blocks: tuple[Any, Any], plan: Plan, dtype: Any) -> None:
+    def __init__(self, blocks: Blocks, plan: Plan, dtype: np.dtype) -> None:
         self.blocks, self.plan, self.dtype = blocks, plan, dtype
 
-    def _apply(self, block: Any, vector: Array, length: int, transpose: bool) -> Array:
+    def _apply(
+        self, block: Array | Sparse | None, vector: Array, length: int, transpose: bool
+    ) -> Array:
         if not jax.tree.leaves(block):
             return jnp.zeros(length, self.dtype)
         return product(block, vector, transpose=transpose)
@@ -151,7 +154,7 @@ def tangent_system(solved: Solved) -> TangentSystem:
 
 
 def _changes(
-    kernel: TangentKernel, schedule: Schedule, sign: int, solved: Solved, d: Data, dmu: Any
+    kernel: TangentKernel, schedule: Schedule, sign: int, solved: Solved, d: Data, dmu: Array | None
 ) -> Values:
     plan, dtype, ok = kernel.plan, kernel.result_dtype, solved.status == 0
     is_smoothed = solved.mu is not None
@@ -196,7 +199,7 @@ def _changes(
             [jnp.where(moving, pull, 0), A.with_slacks(jnp.where(moving, dz, 0))]
         )
 
-    def solve(_: Any, right: Array) -> Array:
+    def solve(_: object, right: Array) -> Array:
         system = tangent_system(solved._replace(mu=mu, values=values))
         found = run_tiled(kernel, system._replace(sides=tuple(halves(right))), None, schedule)
         return jnp.concatenate(found[:2])

@@ -16,8 +16,10 @@ try:
 except ImportError:
     _is_outside_traces = bool  # which gives False
 
+Batched = tuple[list[Array], list[int]]  # results, and where each has the new axis
 
-def register_batching(primitive: Primitive, rule: Callable[..., Any]) -> None:
+
+def register_batching(primitive: Primitive, rule: Callable[..., Batched]) -> None:
     """The rule is called only if some operand is mapped."""
 
     def with_axis_data(_: Any, arrays: Any, mapped: Any, **params: Any) -> Any:

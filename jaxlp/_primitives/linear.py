@@ -9,20 +9,30 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
-from jaxlp._primitives.hooks import bind, jitted, register_batching
+from jaxlp._primitives.hooks import Batched, bind, jitted, register_batching
 from jaxlp._primitives.linear_kernel import LinearKernel, LinearMap, Transpose
 from jaxlp._primitives.link import linked
 from jaxlp._primitives.tiled import lowered, way_of
-from jaxlp._runtime.axes import Axes, batch_shape, over_batch, own_settings, with_new_axis
+from jaxlp._runtime.axes import (
+    Axes,
+    Shaped,
+    SomeArray,
+    batch_shape,
+    over_batch,
+    own_settings,
+    with_new_axis,
+)
 from jaxlp._runtime.batch import run_eagerly
 from jaxlp._runtime.placement import placement_of
 from jaxlp._runtime.program import running
@@ -46,14 +56,14 @@ class _MapCall(NamedTuple):
 
         return self.added_up(over_batch(on_instance, self.axes)(*arrays))
 
-    def added_up(self, results: Sequence[Any]) -> list[Any]:
+    def added_up(self, results: Sequence[SomeArray]) -> list[SomeArray]:
         depths = [a.ndim - s.ndim for a, s in zip(results, self.shapes, strict=True)]
         return [
             a.sum(axis=tuple(set(range(depth)) - set(own))) if len(own) < depth else a
             for a, depth, own in zip(results, depths, self.result_axes, strict=True)
         ]
 
-    def for_runtime(self, arrays: Sequence[Any], library: Any) -> tuple[list[Any], Call]:
+    def for_runtime(self, arrays: Sequence[Array], library: ModuleType) -> tuple[list[Array], Call]:
         """With zeros for the cotangents that its program takes beside those that there are."""
         function, fixed, axes = self.map, self.fixed, self.axes
         linear, batch = list(arrays[fixed:]), batch_shape(arrays, axes)
@@ -79,10 +89,10 @@ class BatchedMap(NamedTuple):
     map: LinearMap
     fixed: Sequence[Array]
     axes: tuple[Axes, ...]  # of the fixed arrays, and then of the linear ones
-    shapes: Sequence[Any]  # of one instance's results
+    shapes: Sequence[jax.ShapeDtypeStruct]  # of one instance's results
     schedule: Schedule
 
-    def _settings(self, linear: Sequence[Any]) -> dict[str, Any]:
+    def _settings(self, linear: Sequence[Shaped]) -> dict[str, Any]:
         every_axis = tuple(range(len(batch_shape((*self.fixed, *linear), self.axes))))
         result_axes = (every_axis,) * len(self.shapes)
         return {
@@ -101,20 +111,22 @@ class BatchedMap(NamedTuple):
         """The same, as a primitive that keeps its fixed arrays, which are concrete, to itself."""
         return _closed_p.bind(*linear, closure=_Closure(self))
 
-    def transposed(self, cotangents: dict[int, Array], like: Sequence[Any]) -> list[Array]:
+    def transposed(self, cotangents: dict[int, Array], like: Sequence[Shaped]) -> list[Array]:
         """From cotangents of some of its results, to those of linear arrays `like` these."""
         return _transposed(self.fixed, cotangents, like, **self._settings(like))
 
 
-def _abstract_results(*arrays: Any, call: _MapCall, schedule: Schedule) -> list[Any]:
+def _abstract_results(*arrays: Shaped, call: _MapCall, schedule: Schedule) -> list[ShapedArray]:
     batch = batch_shape(arrays, call.axes)
     return [
-        jax.core.ShapedArray((*(batch[axis] for axis in own), *s.shape), s.dtype)
+        ShapedArray((*(batch[axis] for axis in own), *s.shape), s.dtype)
         for s, own in zip(call.shapes, call.result_axes, strict=True)
     ]
 
 
-def _add_batch_axis(arrays: Any, mapped: Any, *, call: _MapCall, schedule: Schedule) -> Any:
+def _add_batch_axis(
+    arrays: Sequence[Array], mapped: Sequence[int | None], *, call: _MapCall, schedule: Schedule
+) -> Batched:
     arrays, axes = with_new_axis(arrays, call.axes, mapped)
     result_axes = tuple((0, *(axis + 1 for axis in own)) for own in call.result_axes)
     call = call._replace(axes=axes, result_axes=result_axes)
@@ -123,8 +135,8 @@ def _add_batch_axis(arrays: Any, mapped: Any, *, call: _MapCall, schedule: Sched
 
 def _transposed(
     fixed: Sequence[Array],
-    cotangents: dict[int, Any],
-    like: Sequence[Any],
+    cotangents: dict[int, Array],
+    like: Sequence[Shaped],
     call: _MapCall,
     schedule: Schedule,
 ) -> list[Array]:
@@ -169,7 +181,13 @@ def _differentiate(arrays: Any, tangents: Any, *, call: _MapCall, schedule: Sche
     return jax.jvp(of_moving, [arrays[k] for k in moving], [tangents[k] for k in moving])
 
 
-def _lower(context: Any, *arrays: Any, call: _MapCall, schedule: Schedule, is_cpu: bool) -> Any:
+def _lower(
+    context: mlir.LoweringRuleContext,
+    *arrays: Any,
+    call: _MapCall,
+    schedule: Schedule,
+    is_cpu: bool,
+) -> Any:
     _, shards, obstacle = way_of(context, is_cpu, call, schedule)
     if obstacle is not None:
         inline = functools.partial(call.inline, schedule=schedule)
@@ -182,12 +200,12 @@ def _lower(context: Any, *arrays: Any, call: _MapCall, schedule: Schedule, is_cp
     return lowered(context, arrays, np.float64, through_link)
 
 
-def _bound(*arrays: Array, call: _MapCall, schedule: Schedule) -> Any:
+def _bound(*arrays: Array, call: _MapCall, schedule: Schedule) -> list[Array]:
     return _linear_p.bind(*arrays, call=call, schedule=schedule)
 
 
 @running()
-def _run_now(*arrays: Any, call: _MapCall, schedule: Schedule) -> list[Any]:
+def _run_now(*arrays: Array, call: _MapCall, schedule: Schedule) -> list[Array]:
     if (placement := placement_of(arrays, call.axes)) is None:
         return jitted(_bound, arrays, call=call, schedule=schedule)
     leaves, own = call.for_runtime(arrays, np)
@@ -214,11 +232,13 @@ def _apply_closed(*linear: Array, closure: _Closure) -> list[Array]:
     return closure.map(*linear)
 
 
-def _abstract_closed(*linear: Any, closure: _Closure) -> list[Any]:
+def _abstract_closed(*linear: ShapedArray, closure: _Closure) -> list[ShapedArray]:
     return _abstract_results(*closure.map.fixed, *linear, **closure.map._settings(linear))
 
 
-def _add_axis_to_closed(linear: Any, mapped: Any, *, closure: _Closure) -> Any:
+def _add_axis_to_closed(
+    linear: Sequence[Array], mapped: Sequence[int | None], *, closure: _Closure
+) -> Batched:
     results = jax.vmap(closure.map.__call__, tuple(mapped))(*linear)
     return results, [0] * len(results)
 

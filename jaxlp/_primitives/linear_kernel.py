@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -62,15 +62,16 @@ class Transpose:
         return jax.linear_transpose(used_results, *self.inputs)(list(linear))
 
 
+_Operands = tuple[list[Array], list[Array]]  # the fixed arrays, and the linear ones
+
+
 class Mapped(NamedTuple):
     values: list[Array]  # zero for an instance that is left
     is_left: Array
 
 
 @dataclasses.dataclass(frozen=True)
-class LinearKernel(Kernel):
-    """Its operands are the fixed arrays and the linear ones."""
-
+class LinearKernel(Kernel[_Operands, Mapped]):
     map: LinearMap
     shapes: tuple[jax.ShapeDtypeStruct, ...]
     sums: tuple[int, ...]
@@ -85,14 +86,14 @@ class LinearKernel(Kernel):
     def summed(self) -> Sequence[int]:
         return self.sums
 
-    def legs(self, varies: Any, target: Target, from_host: bool) -> list[Leg]:
+    def legs(self, varies: _Operands, target: Target, from_host: bool) -> list[Leg]:
         tilings = self.map.tilings(target).items()
         return [Leg(self, name, tiling, is_rare=name == "careful") for name, tiling in tilings]
 
     def pending(self, leg: str, results: Mapped) -> Array:
         return results.is_left
 
-    def quick(self, operands: tuple[list[Array], list[Array]], _: None) -> Mapped:
+    def quick(self, operands: _Operands, _: None) -> Mapped:
         values = self._by(operands, "quick")
         if "careful" not in self.map.tilings(Target()):
             return Mapped(values, jnp.zeros(1, bool))
@@ -100,10 +101,10 @@ class LinearKernel(Kernel):
         is_left = jnp.stack(marks).any(axis=0)
         return Mapped([jnp.where(is_left, 0, a) for a in values], is_left)
 
-    def careful(self, operands: tuple[list[Array], list[Array]], _: None) -> Mapped:
+    def careful(self, operands: _Operands, _: None) -> Mapped:
         return Mapped(self._by(operands, "careful"), jnp.zeros(1, bool))
 
-    def _by(self, operands: tuple[list[Array], list[Array]], leg: str) -> list[Array]:
+    def _by(self, operands: _Operands, leg: str) -> list[Array]:
         lanes = max(a.shape[-1] for a in jax.tree.leaves(operands))
         axes = jax.tree.map(lambda a: 0 if a.shape[-1] == lanes else None, operands)
         tiles = jax.tree.map(

@@ -12,13 +12,14 @@ import functools
 import hashlib
 import threading
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.interpreters.mlir import LoweringRuleContext
 
 from jaxlp._lanes.target import Target, is_pretended, local_devices
 from jaxlp._primitives import ffi
@@ -57,7 +58,7 @@ def _echo(frame: ctypes.Structure) -> None:
     view(frame.results, 0)[:] = view(frame.operands, 0)
 
 
-_links: dict[bytes, Any] = {}
+_links: dict[bytes, Callable[[ctypes.Structure], None]] = {}
 _is_in_use = threading.Event()
 
 
@@ -116,9 +117,9 @@ def obstacle_to_link(record: object, schedule: Schedule, target: Target) -> str 
     return None if is_available() else "this version of JAX lacks what the link needs"
 
 
-def shards_of(context: Any) -> int | None:
+def shards_of(context: LoweringRuleContext) -> int | None:
     """The devices that each run a call on their own part; None if XLA is to divide it itself."""
-    axes = context.module_context.axis_context
+    axes: Any = context.module_context.axis_context  # its classes are private
     if (mesh := getattr(axes, "mesh", None)) is None:
         return 1 if getattr(axes, "num_devices", 1) == 1 else None
     is_manual = all(name in axes.manual_axes or size == 1 for name, size in mesh.shape.items())

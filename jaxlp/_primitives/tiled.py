@@ -9,33 +9,35 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from jax.sharding import NamedSharding, PartitionSpec
+from jax.typing import DTypeLike
 
 from jaxlp._lanes.target import Target, made_for, target_of_lowering
-from jaxlp._primitives.hooks import bind, jitted, register_batching, register_dead_results
+from jaxlp._primitives.hooks import Batched, bind, jitted, register_batching, register_dead_results
 from jaxlp._primitives.inline import all_legs
 from jaxlp._primitives.link import linked, obstacle_to_link, shards_of
 from jaxlp._runtime.axes import SYMBOLIC_SHAPE, Axes, batch_shape, own_settings, with_new_axis
 from jaxlp._runtime.batch import run_eagerly
 from jaxlp._runtime.placement import placement_of
 from jaxlp._runtime.program import running
-from jaxlp._runtime.route import Call, Kernel
+from jaxlp._runtime.route import Call, Kernel, Operands, Results
 from jaxlp._runtime.schedule import Schedule
 from jaxlp._warnings import warn
 
 
 def run_tiled(
-    kernel: Kernel,
-    operands: Any,
+    kernel: Kernel[Operands, Results],
+    operands: Operands,
     axes: tuple[Axes, ...] | None = None,
     schedule: Schedule | None = None,
-) -> Any:
+) -> Results:
     """`axes` are those of each leaf of `operands`, which by default is one instance."""
     leaves, tree = jax.tree.flatten(operands)
     call = Call(kernel, tree, ((),) * len(leaves) if axes is None else axes)
@@ -46,7 +48,7 @@ def run_tiled(
     return call.results(bind(_tiled_p, *leaves, call=call, schedule=schedule))
 
 
-def _abstract_results(*arrays: Any, call: Call, **_: Any) -> list[Any]:
+def _abstract_results(*arrays: ShapedArray, call: Call, **_: object) -> list[ShapedArray]:
     """The results are sharded as the batch is, and under `shard_map` vary as any operand does."""
     batch = batch_shape(arrays, call.axes)
     if not all(isinstance(size, int) for array in arrays for size in array.shape):
@@ -61,7 +63,7 @@ def _abstract_results(*arrays: Any, call: Call, **_: Any) -> list[Any]:
     spec = [placed.get(axis) for axis in range(len(batch))]
     varying = frozenset().union(*(a.manual_axis_type.varying for a in arrays))
     return [
-        jax.core.ShapedArray(
+        ShapedArray(
             (*batch, *s.shape),
             s.dtype,
             sharding=NamedSharding(mesh, PartitionSpec(*spec, *[None] * s.ndim)),
@@ -72,8 +74,13 @@ def _abstract_results(*arrays: Any, call: Call, **_: Any) -> list[Any]:
 
 
 def _add_batch_axis(
-    arrays: Any, mapped: Any, *, call: Call, schedule: Schedule, **others: Any
-) -> Any:
+    arrays: Sequence[jax.Array],
+    mapped: Sequence[int | None],
+    *,
+    call: Call,
+    schedule: Schedule,
+    **others: object,
+) -> Batched:
     if schedule.opening:
         schedule.opening.decline("under vmap an instance must not depend on its neighbours")
     arrays, axes = with_new_axis(arrays, call.axes, mapped)
@@ -90,13 +97,20 @@ def _note_unused(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
     return [any(used)] * len(equation.invars), kept if any(used) else None
 
 
+def _shaped(avals: Sequence[object]) -> Sequence[ShapedArray]:
+    return cast(Sequence[ShapedArray], avals)
+
+
 def lowered(
-    context: Any, arrays: Sequence[Any], dtype: Any, function: Callable[..., Sequence[jax.Array]]
+    context: mlir.LoweringRuleContext,
+    arrays: Sequence[Any],
+    dtype: DTypeLike,
+    function: Callable[..., Sequence[jax.Array]],
 ) -> Any:
     """For a function that computes in `dtype`, and knows of no mesh."""
     inputs, outputs = (
-        [jax.core.ShapedArray(a.shape, a.dtype) for a in avals]
-        for avals in (context.avals_in, context.avals_out)
+        [ShapedArray(a.shape, a.dtype) for a in avals]
+        for avals in map(_shaped, (context.avals_in, context.avals_out))
     )
     context = context.replace(avals_in=inputs, avals_out=outputs)
     with own_settings(dtype, *(a.dtype for a in (*inputs, *outputs))):
@@ -104,19 +118,19 @@ def lowered(
 
 
 def way_of(
-    context: Any, is_cpu: bool, call: Any, schedule: Schedule
+    context: mlir.LoweringRuleContext, is_cpu: bool, call: Any, schedule: Schedule
 ) -> tuple[Target, int, str | None]:
     """The target, the shards that each make the call, and what keeps it from being linked."""
     target = target_of_lowering(is_cpu, context.module_context.lowering_parameters.for_export)
     if (shards := shards_of(context)) is None:
         return target, 0, "XLA divides the batch among devices"
-    if 0 in batch_shape(context.avals_in, call.axes):
+    if 0 in batch_shape(_shaped(context.avals_in), call.axes):
         return target, shards, "the batch is empty"
     return target, shards, obstacle_to_link(call, schedule, target)
 
 
 def _lower(
-    context: Any,
+    context: mlir.LoweringRuleContext,
     *arrays: Any,
     call: Call,
     schedule: Schedule,
@@ -139,11 +153,11 @@ def _lower(
         return lowered(context, arrays, call.kernel.dtype, run)
 
 
-def _bound(*arrays: jax.Array, call: Call, schedule: Schedule) -> Any:
+def _bound(*arrays: jax.Array, call: Call, schedule: Schedule) -> list[jax.Array]:
     return _tiled_p.bind(*arrays, call=call, schedule=schedule)
 
 
-def _run_now(*arrays: jax.Array, call: Call, schedule: Schedule, **_: Any) -> Any:
+def _run_now(*arrays: jax.Array, call: Call, schedule: Schedule, **_: object) -> list[jax.Array]:
     if (placement := placement_of(arrays, call.axes)) is not None:
         return run_eagerly(arrays, call, schedule, placement)
     with running():

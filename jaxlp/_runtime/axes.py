@@ -5,14 +5,18 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 # The batch axis behind each leading axis of an array, in rising order.
 Axes = tuple[int, ...]
+AnyArray = np.ndarray | jax.Array
+Shaped = AnyArray | jax.ShapeDtypeStruct | jax.core.ShapedArray
+SomeArray = TypeVar("SomeArray", np.ndarray, jax.Array)
 
 SYMBOLIC_SHAPE = (
     "jaxlp sizes its tiles at compile time, so it cannot be exported with a symbolic shape. "
@@ -20,7 +24,7 @@ SYMBOLIC_SHAPE = (
 )
 
 
-def batch_shape(arrays: Sequence[Any], axes: Sequence[Axes]) -> tuple[int, ...]:
+def batch_shape(arrays: Sequence[Shaped], axes: Sequence[Axes]) -> tuple[int, ...]:
     sizes: dict[int, int] = {}
     for array, own in zip(arrays, axes, strict=True):
         if own:
@@ -29,8 +33,8 @@ def batch_shape(arrays: Sequence[Any], axes: Sequence[Axes]) -> tuple[int, ...]:
 
 
 def with_new_axis(
-    arrays: Sequence[Any], axes: Sequence[Axes], mapped: Sequence[int | None]
-) -> tuple[list[Any], tuple[Axes, ...]]:
+    arrays: Sequence[jax.Array], axes: Sequence[Axes], mapped: Sequence[int | None]
+) -> tuple[list[jax.Array], tuple[Axes, ...]]:
     """What a `vmap` does to the operands: it gives the batch a first axis."""
     pairs = zip(arrays, mapped, strict=True)
     moved = [jnp.moveaxis(array, position, 0) if position else array for array, position in pairs]
@@ -40,7 +44,7 @@ def with_new_axis(
     )
 
 
-def with_every_axis(array: Any, own: Axes, depth: int) -> Any:
+def with_every_axis(array: AnyArray, own: Axes, depth: int) -> jax.Array:
     return jnp.expand_dims(array, [axis for axis in range(depth) if axis not in own])
 
 
@@ -51,12 +55,12 @@ def over_batch(function: Callable[..., Any], axes: Sequence[Axes]) -> Callable[.
     return function
 
 
-def instances(array: Any, own: Axes, batch: tuple[int, ...], index: Any) -> Any:
+def instances(array: SomeArray, own: Axes, batch: tuple[int, ...], index: AnyArray) -> SomeArray:
     """The chosen instances of the flattened batch, on a first axis."""
     flat = array.reshape(math.prod(array.shape[: len(own)]), *array.shape[len(own) :])
     if len(own) < len(batch):
         strides = [math.prod(batch[axis + 1 :]) for axis in own]
-        position = 0
+        position = 0 * index
         for axis, stride in zip(own, strides, strict=True):
             position = position * batch[axis] + index // stride % batch[axis]
         index = position
@@ -64,7 +68,7 @@ def instances(array: Any, own: Axes, batch: tuple[int, ...], index: Any) -> Any:
 
 
 @contextlib.contextmanager
-def own_settings(*dtypes: Any) -> Iterator[None]:
+def own_settings(*dtypes: DTypeLike) -> Iterator[None]:
     """The solver is traced under these settings, whatever the caller's are."""
     with (
         jax.enable_x64(any(np.dtype(dtype).itemsize == 8 for dtype in dtypes)),

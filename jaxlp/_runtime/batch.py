@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxlp._lanes.target import Target, target_of
 from jaxlp._runtime import programs
-from jaxlp._runtime.axes import batch_shape
+from jaxlp._runtime.axes import AnyArray, batch_shape
 from jaxlp._runtime.chunks import Runner, empty_results
 from jaxlp._runtime.placement import Placement, delivered, running_device
 from jaxlp._runtime.program import running
@@ -32,7 +32,7 @@ class HostBatch:
 
     def __init__(
         self,
-        arrays: Sequence[Any],
+        arrays: Sequence[AnyArray],
         call: Call,
         schedule: Schedule,
         target: Target,
@@ -62,7 +62,7 @@ class HostBatch:
         ]
 
     def other(
-        self, arrays: Sequence[Any], call: Call, results: list[np.ndarray] | None = None
+        self, arrays: Sequence[AnyArray], call: Call, results: list[np.ndarray] | None = None
     ) -> HostBatch:
         """Another, which is run in the same way and place."""
         return HostBatch(arrays, call, self.schedule, self.target, self.device, results)
@@ -130,12 +130,12 @@ class HostBatch:
 
 @running()
 def run_eagerly(
-    arrays: Sequence[Any],
+    arrays: Sequence[AnyArray],
     call: Call,
     schedule: Schedule,
     placement: Placement,
     finished: Callable[[list[np.ndarray]], list[np.ndarray]] = list,
-) -> list[Any]:
+) -> list[jax.Array]:
     """`finished` is applied to the results while they are still on the host."""
     target = target_of(placement.device)
     if schedule.cores and target.is_accelerator:

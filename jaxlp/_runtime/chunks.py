@@ -7,7 +7,6 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -65,7 +64,7 @@ def _program(
     lanes = min(narrowed or tile.leg.tiling.most, chunk_size or 2**31) if varying else 1
     if tile.target.is_accelerator or not varying or narrowed == LANES_IN_A_PASS:
         return Program(tile, operands, lanes, lanes, device)
-    arrays: list[Any] = [*varying, *tile.call.shapes]
+    arrays: list[Operand | jax.ShapeDtypeStruct] = [*varying, *tile.call.shapes]
     size = sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays)
     room = min(
         _CHUNK_SECONDS / tile.leg.tiling.seconds,

@@ -5,10 +5,14 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
+
+from jaxlp._runtime.axes import AnyArray, SomeArray
 
 # Beyond this, copying the numbers takes longer than passing the arrays. It was chosen by hand.
 _MOST_ENTRIES = 2**15
@@ -27,10 +31,10 @@ class Parcel:
         is_exact = all(s.dtype.itemsize < 8 or s.dtype == np.float64 for s in self.shapes)
         return is_exact and self._ends[-1] <= _MOST_ENTRIES
 
-    def packed(self, label: Any, arrays: Sequence[Any], library: Any = np) -> Any:
+    def packed(self, label: ArrayLike, arrays: Sequence[AnyArray], library: ModuleType = np) -> Any:
         parts = [a.reshape(-1) for a in (library.asarray(label), *arrays)]
         return library.concatenate(parts, dtype=np.float64)
 
-    def unpacked(self, vector: Any) -> list[Any]:
+    def unpacked(self, vector: SomeArray) -> list[SomeArray]:
         places = zip(self.shapes, self._ends, self._ends[1:], strict=False)
         return [vector[start:end].astype(s.dtype).reshape(s.shape) for s, start, end in places]

@@ -23,7 +23,7 @@ from jax import Array
 from jax.stages import Compiled
 
 from jaxlp._lanes.target import made_for
-from jaxlp._runtime.axes import own_settings
+from jaxlp._runtime.axes import AnyArray, own_settings
 from jaxlp._runtime.cores import usable_cores
 from jaxlp._runtime.parcel import Parcel
 from jaxlp._runtime.route import OnTile, route_of
@@ -121,7 +121,9 @@ class Program:
             return [self.parcels[0].whole], [self.parcels[1].whole]
         return [jax.ShapeDtypeStruct((), np.int32), *self.operand_shapes], self.result_shapes
 
-    def run(self, executable: Compiled, count: int, operands: Sequence[Any]) -> list[np.ndarray]:
+    def run(
+        self, executable: Compiled, count: int, operands: Sequence[AnyArray]
+    ) -> list[np.ndarray]:
         if self.parcels:
             taken, given = self.parcels
             return given.unpacked(np.asarray(executable(taken.packed(count, operands))[0]))

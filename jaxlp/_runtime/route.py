@@ -10,7 +10,7 @@ from __future__ import annotations
 import abc
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +20,16 @@ from jax.tree_util import PyTreeDef
 
 from jaxlp._lanes.regions import in_regions
 from jaxlp._lanes.target import Target, made_for
-from jaxlp._runtime.axes import Axes
+from jaxlp._runtime.axes import AnyArray, Axes
 
 # One pass of a vectorised loop takes this many lanes, and what is left over runs far slower.
 LANES_IN_A_PASS = 32
 # Up to this time for an instance, a tile's operations are small enough to run faster in regions.
 _SMALL_SECONDS = 2e-5
 _MOST_TRACES, _MOST_ROUTES = 32, 256
+
+Operands = TypeVar("Operands")
+Results = TypeVar("Results")
 
 
 class Tiling(NamedTuple):
@@ -66,24 +69,24 @@ class Leg(NamedTuple):
     is_rare: bool = False  # it is large, and few instances need it
 
 
-class Kernel(abc.ABC):
+class Kernel(abc.ABC, Generic[Operands, Results]):
     """A hashable computation on lanes. Its operands and results are pytrees of its own choice."""
 
     dtype: np.dtype  # the precision that it computes in
 
     @abc.abstractmethod
-    def result_shapes(self) -> Any:
+    def result_shapes(self) -> Results:
         """A pytree of `ShapeDtypeStruct`, for one instance."""
 
     @abc.abstractmethod
-    def legs(self, varies: Any, target: Target, from_host: bool) -> list[Leg]:
+    def legs(self, varies: Operands, target: Target, from_host: bool) -> list[Leg]:
         """The first takes every instance. `varies` says of each operand whether it does."""
 
-    def pending(self, leg: str, results: Any) -> Any:
+    def pending(self, leg: str, results: Results) -> Array:
         """The instances that a later leg must take up."""
         raise NotImplementedError
 
-    def handed(self, results: Any) -> Any:
+    def handed(self, results: Results) -> object:
         """Those of the results that `pending` and the later legs read."""
         return None
 
@@ -91,11 +94,11 @@ class Kernel(abc.ABC):
         """The places of the results that the runtime adds up, over the batch and over the legs."""
         return ()
 
-    def stand_in(self, operands: Any) -> StandIn | None:
+    def stand_in(self, operands: Operands) -> StandIn | None:
         """For one instance, on the host."""
         return None
 
-    def survey(self, operands: Any) -> Sequence[Any]:
+    def survey(self, operands: Operands) -> Sequence[Array | bool]:
         """Facts that the kernel may not know, since the operands were traced, as booleans.
 
         Each operand has every batch axis, with length 1 where it is shared.
@@ -134,10 +137,10 @@ class Call(NamedTuple):
             for s, summed in zip(self.shapes, self.summed, strict=True)
         ]
 
-    def results(self, leaves: Sequence[Any]) -> Any:
+    def results(self, leaves: Sequence[object]) -> Any:
         return _flat_results(self.kernel)[1].unflatten(leaves)
 
-    def pending(self, leg: Leg, leaves: Sequence[Any]) -> Any:
+    def pending(self, leg: Leg, leaves: Sequence[AnyArray]) -> Array:
         return self.kernel.pending(leg.name, self.results(leaves))
 
 

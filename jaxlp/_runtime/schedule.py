@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+if TYPE_CHECKING:
+    from jaxlp._runtime.batch import HostBatch
 
 
 class Opening(Protocol):
@@ -16,10 +19,10 @@ class Opening(Protocol):
     def is_demanded(self) -> bool:
         """By the user. If not, a batch of a single tile does without it."""
 
-    def run(self, batch: Any) -> bool:
+    def run(self, batch: HostBatch) -> bool:
         """False if it has left the batch untouched."""
 
-    def precompile(self, batch: Any) -> None: ...
+    def precompile(self, batch: HostBatch) -> None: ...
 
     def decline(self, reason: str) -> None:
         """It will not be run."""
@@ -30,7 +33,7 @@ class Schedule(NamedTuple):
     chunk_size: int | None = None
     inline: bool = False  # a jitted program is to hold the kernel itself
     opening: Opening | None = None
-    advance: Callable[[int], Any] | None = None  # is told how many more instances are done
+    advance: Callable[[int], object] | None = None  # is told how many more instances are done
     only_compiles: bool = False  # every program is compiled, nothing is run, and all results are 0
     repeats: bool = False  # the call is part of a jitted program, and so the first of many
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,15 +16,15 @@ def in_tiles(
     function: Callable[..., Sequence[Array]],
     arrays: Sequence[Array],
     axes: Sequence[Axes],
-    shapes: Sequence[Any],
+    shapes: Sequence[jax.ShapeDtypeStruct],
     lanes: int,
-    count: Any = None,
+    count: Array | None = None,
 ) -> list[Array]:
     """Maps a function of one tile over the flattened batch, or over its first `count` instances."""
     batch = batch_shape(arrays, axes)
     total = math.prod(batch)
 
-    def tile_of(array: Array, own: Axes, start: Any) -> Array:
+    def tile_of(array: Array, own: Axes, start: Array | int) -> Array:
         if not own:
             return array
         if len(own) < len(batch):
@@ -33,7 +33,7 @@ def in_tiles(
             array.reshape(total, *array.shape[len(own) :]), start, lanes
         )
 
-    def run_tile(start: Any) -> Sequence[Array]:
+    def run_tile(start: Array | int) -> Sequence[Array]:
         return function(*(tile_of(a, own, start) for a, own in zip(arrays, axes, strict=True)))
 
     def store_tile(index: Array, results: list[Array]) -> list[Array]:

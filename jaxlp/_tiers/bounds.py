@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from jax import Array
+
 from jaxlp._core.form import INFINITE_BOUND, Bounds
 from jaxlp._problem import Data
 
@@ -15,10 +17,10 @@ Reader = Callable[[Any], Any]
 class Facts(NamedTuple):
     """Each is True only if it is known to hold in every instance."""
 
-    is_one_sided: Any
-    is_nonnegative: Any
-    has_lower_sides: Any  # every variable and slack has one
-    has_upper_sides: Any  # and an upper one that differs from it
+    is_one_sided: Array | bool
+    is_nonnegative: Array | bool
+    has_lower_sides: Array | bool  # every variable and slack has one
+    has_upper_sides: Array | bool  # and an upper one that differs from it
 
     def bounds(self) -> Bounds:
         has_all = self.has_lower_sides and (self.is_one_sided or self.has_upper_sides)
@@ -35,10 +37,10 @@ def facts_of(data: Data, read: Reader, read_if_decisive: Reader) -> Facts:
         values = [None if array is None else reader(array) for array in arrays]
         return False if any(value is None for value in values) else test(*values).all()
 
-    def is_present(side: Any) -> Any:
+    def is_present(side: Array) -> Array:
         return ~(abs(side) >= INFINITE_BOUND)
 
-    def is_boxed(lower: Any, upper: Any) -> Any:
+    def is_boxed(lower: Array, upper: Array) -> Array:
         return is_present(upper) & (lower != upper)
 
     is_one_sided = holds(lambda a: a >= INFINITE_BOUND, data.upper, reader=read_if_decisive)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxlp._core.basis import NO_BASIS, UNSOUGHT
 from jaxlp._core.exact_step import solution_partition
@@ -57,7 +58,7 @@ _PIVOTED_SECONDS = 5.0
 
 
 @dataclasses.dataclass(frozen=True)
-class SolveKernel(Kernel):
+class SolveKernel(Kernel[Operands, Result]):
     """The static part of a solve: equal kernels share one compilation."""
 
     plan: Plan
@@ -94,7 +95,7 @@ class SolveKernel(Kernel):
         )
 
     def result_shapes(self) -> Result:
-        def shaped(*shape: int, dtype: Any = self.result_dtype) -> Any:
+        def shaped(*shape: int, dtype: DTypeLike = self.result_dtype) -> Any:
             return jax.ShapeDtypeStruct(shape, dtype)
 
         plan = self.plan
@@ -185,14 +186,14 @@ class SolveKernel(Kernel):
         bounds = found._replace(is_one_sided=is_one_sided, is_nonnegative=is_nonnegative).bounds()
         return dataclasses.replace(self, bounds=bounds)
 
-    def handed(self, results: Result) -> Any:
+    def handed(self, results: Result) -> object:
         found = results.solution
         if self.vertex or self.record_length:  # a later tier passes some of these on
             return results
         resumed = self.has_quick_tier and self.has_careful_tier
         return found.status, (found.x, found.u_eq, found.u_ub, found.gap, found.nit) * resumed
 
-    def pending(self, leg: str, results: Result) -> Any:
+    def pending(self, leg: str, results: Result) -> Array:
         status, basis = results.solution.status, results.solution.basis
         if basis is not None and leg == "crossover":
             return (status == Status.OPTIMAL.value) & (basis[..., 0] == UNSOUGHT)
@@ -245,6 +246,7 @@ class SolveKernel(Kernel):
         task = self.task(operands, len(found.status), thorough=True)
         x, u = (a.astype(self.dtype) for a in (found.x, self.sign * join(found.u_eq, found.u_ub)))
         outcome, accepted = crossover(task, completed(task.form, x), u, partition)
+        assert found.tier is not None
         return self._result(task, outcome._replace(nit=found.nit), found.tier, ()), accepted
 
     def simplex(self, operands: Operands, results: Result) -> Result:
@@ -322,7 +324,11 @@ class SolveKernel(Kernel):
         return Opening(point, jnp.zeros(1, jnp.int32), iterates, partition, init.is_usable)
 
     def _result(
-        self, task: Task, outcome: Outcome, tier: Any, records: tuple[Record | None, ...]
+        self,
+        task: Task,
+        outcome: Outcome,
+        tier: Tier | Array,
+        records: tuple[Record | None, ...],
     ) -> Result:
         solution, linearisation = reported(
             task, outcome, tier, self.sign, self.result_dtype, self.vertex

@@ -134,7 +134,7 @@ class _Sharing:
         shared = preparation + count * self.walk_seconds(exchanges)
         return alone - shared if shared < _PAYING * alone else 0.0
 
-    def results_of(self, chosen: Any) -> Result:
+    def results_of(self, chosen: np.ndarray | int) -> Result:
         return self.batch.call.results([result[chosen] for result in self.batch.results])
 
     def basis_of(self, index: int, is_known: bool) -> np.ndarray:

@@ -121,7 +121,7 @@ def run(
         )
 
     def test(before: State, step: Step, after: State) -> State:
-        progress, size = noted(form, before, after, limits.eps), size_of(scales, after.point)
+        progress, size = noted(form, before, after, float(limits.eps)), size_of(scales, after.point)
         grows = after.running & (size > _GROWING * before.progress.size)
         restarted = restarts(before, step)
         progress = progress._replace(
