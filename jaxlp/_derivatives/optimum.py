@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,23 +21,49 @@ from jax.typing import DTypeLike
 from jaxlp._core.exact_step import LOOSELY, probe_vector
 from jaxlp._core.form import Constraints
 from jaxlp._core.system import Solve
-from jaxlp._derivatives.refinement import DONE, Estimate, Refinement, reach, with_reach
+from jaxlp._derivatives.refinement import DONE, TRUSTED, Estimate, Refinement, reach, with_reach
 from jaxlp._lanes.ops import positive_or, select, spread, update_where
 from jaxlp._lanes.reductions import add_up, anywhere, dot, norm, sums_and_peaks
 
 # Powers of eps: a resting variable's weight beside a basic one's, in a Gram and a pivoted factor.
-# Chosen by hand.
-_RESTING, _PIVOTED_RESTING = 0.5, 1.5
+# With the first, the refinement crawls where basic columns nearly depend on each other, as in the
+# nodes-dcmulti workload. The second cures that, but loses rows in rounding on knockout-iJO1366.
+_RESTING, _LIGHTLY_RESTING, _PIVOTED_RESTING = 0.5, 0.66, 1.5
 # A sum's rounding error is at most so many eps of its terms, and counts as such up to this power of
 # eps of the right-hand side. Both were chosen by hand.
 _ROUNDINGS, _MOST_EXCUSED = 8, 0.5
 
 
-def _weights(d: Array, first: Array, second: Array, pivoted: bool) -> tuple[Array, Array]:
-    """The weights and the curvature, for the variables that move `first` and `second`."""
-    resting = float(jnp.finfo(d.dtype).eps) ** (_PIVOTED_RESTING if pivoted else _RESTING)
-    d = jnp.where(first, d, jnp.where(second, resting * d, 0))
-    return d, jnp.where(first | (d == 0), 0, 1 / d)
+_Solved = tuple[Array, Array, Array]  # dz, du and their error
+
+
+def _by_weights(
+    solve: Callable[[Array, Array], _Solved],
+    unit: Array,
+    ranks: tuple[Array, Array],
+    rows: int,
+    pivoted: bool,
+) -> _Solved:
+    """`solve` takes the weights and the curvature, of the variables that move first and second."""
+    (first, second), eps, lanes = ranks, float(jnp.finfo(unit.dtype).eps), unit.shape[-1]
+
+    def with_resting(share: Array | float) -> _Solved:
+        d = jnp.where(first, unit**2, jnp.where(second, share * unit**2, 0))
+        return solve(d, jnp.where(first | (d == 0), 0, 1 / d))
+
+    if pivoted:
+        return with_resting(eps**_PIVOTED_RESTING)
+    shares = jnp.array([eps**_RESTING, eps**_LIGHTLY_RESTING], unit.dtype)
+
+    def another(state: tuple[_Solved, Array, Array]) -> tuple[_Solved, Array, Array]:
+        old, wanted, k = state
+        new = with_resting(shares[k])
+        kept = select((k == 0) | (wanted & (new[2] < old[2])), new, old)
+        return kept, (k == 0) & (kept[2] > eps**TRUSTED) & anywhere(second & ~first), k + 1
+
+    blank = tuple(jnp.zeros((*size, lanes), unit.dtype) for size in ((len(unit),), (rows,), ()))
+    start = (cast(_Solved, blank), jnp.ones(lanes, bool), jnp.int32(0))
+    return lax.while_loop(lambda state: state[1].any(), another, start)[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,9 +121,7 @@ def _without_noise(dz: Array, basic: Array, unit: Array) -> Array:
     )
 
 
-def _in_two_ranks(
-    refinement: AtOptimum, primal: Array, dual: Array, tied: Array
-) -> tuple[Array, Array, Array]:
+def _in_two_ranks(refinement: AtOptimum, primal: Array, dual: Array, tied: Array) -> _Solved:
     """P·primal and Pᵀ·dual, for two ranks of variable.
 
     Where optima tie, `tied` is the basic part of z; elsewhere it is 0. Scaling b and the bounds
@@ -162,15 +186,19 @@ def trial_error(
 ) -> Array:
     """That of a solve on typical sides. They move only basic variables, so two ranks will do."""
     basic, lanes = optimum.basic, unit.shape[-1]
-    d, curvature = _weights(unit**2, basic, ~_is_square(A, optimum, unit.dtype), pivoted=False)
-    refinement = AtOptimum(A, d, curvature, solver(d), optimum.vertex, unit)
-    probe = spread(jnp.where(basic, probe_vector(len(d), d.dtype), 0), lanes)
+    probe = spread(jnp.where(basic, probe_vector(len(unit), unit.dtype), 0), lanes)
     primal, dual = A.matvec(probe * unit), probe / positive_or(unit, 1)
 
-    def error(is_primal: Array) -> Array:
-        return refinement(jnp.where(is_primal, primal, 0), jnp.where(is_primal, 0, dual))[2]
+    def solve(d: Array, curvature: Array) -> _Solved:
+        refinement = AtOptimum(A, d, curvature, solver(d), optimum.vertex, unit)
 
-    return lax.map(error, jnp.array([True, False])).max(axis=0)
+        def error(is_primal: Array) -> Array:
+            return refinement(jnp.where(is_primal, primal, 0), jnp.where(is_primal, 0, dual))[2]
+
+        return dual, primal, lax.map(error, jnp.array([True, False])).max(axis=0)
+
+    ranks = (basic, ~_is_square(A, optimum, unit.dtype)[None])
+    return _by_weights(solve, unit, ranks, A.plan.rows, pivoted=False)[2]
 
 
 def at_optimum(
@@ -182,7 +210,7 @@ def at_optimum(
     optimum: OptimalPoint,
     primal: Array,
     dual: Array,
-) -> tuple[Array, Array, Array]:
+) -> _Solved:
     """P·primal, Pᵀ·dual, and their error. `solver` factors the system for given weights.
 
     One factor has the digits for two ranks of variable, and not for three. So where some rest with
@@ -204,14 +232,18 @@ def at_optimum(
     def stage(k: Array, old: _Stages) -> _Stages:
         is_middle = k == 1
         second = ~is_square & (loose | ~has_loose | ~is_middle)
-        d, curvature = _weights(unit**2, jnp.where(is_middle, basic, costless), second, pivoted)
-        concerned = is_middle | has_loose
-        dz, du, error = _in_two_ranks(
-            AtOptimum(A, d, curvature, solver(d), vertex & is_middle, None if may_pivot else unit),
-            jnp.where(concerned & (k < 2), old.primal, 0),
-            jnp.where(concerned & (k > 0), old.dual, 0),
-            jnp.where(is_middle, tied, 0),
-        )
+        concerned, noisy_unit = is_middle | has_loose, None if may_pivot else unit
+
+        def solve(d: Array, curvature: Array) -> _Solved:
+            return _in_two_ranks(
+                AtOptimum(A, d, curvature, solver(d), vertex & is_middle, noisy_unit),
+                jnp.where(concerned & (k < 2), old.primal, 0),
+                jnp.where(concerned & (k > 0), old.dual, 0),
+                jnp.where(is_middle, tied, 0),
+            )
+
+        ranks = (jnp.where(is_middle, basic, costless), second)
+        dz, du, error = _by_weights(solve, unit, ranks, A.plan.rows, pivoted)
         passed_on = costless & (k == 0)
         new = _Stages(
             primal=A.matvec(jnp.where(costless, dz, 0)),

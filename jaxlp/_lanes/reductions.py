@@ -25,12 +25,13 @@ from jaxlp._lanes.target import on_accelerator
 
 _Operation = Callable[[Array, Array], Array]
 
-# The longest stage that unrolls: for one plain array, and for several expressions.
-_LONGEST_ALONE, _LONGEST_TOGETHER = 32, 8
+# The longest stage that unrolls: for one plain array, and for several expressions. Inside a region
+# a stage of 30 does not, which slows the chebyshev workload by half. So where two stages of the
+# last figure will do, they are kept to that.
+_LONGEST_ALONE, _LONGEST_TOGETHER, _SHORT_STAGE = 26, 8, 16
 _FEWEST_STAGED_LANES = 16
 # The size of a block of `over_rows`, and the fewest blocks and rows that repay its loop.
 _BLOCK_BYTES, _FEWEST_BLOCKS, _FEWEST_ROWS = 1024, 16, 64
-_TALL = 1024  # rows
 # XLA sets up a buffer for each operation in a reducer, at every call of a program. For one small LP
 # that outweighs the reductions themselves: see the rollout in `benchmarks.linked`.
 _MOST_BARE_ENTRIES = 512
@@ -82,6 +83,7 @@ def _fold(
         pairs = zip(arrays, operations, strict=True)
         return [lax.reduce(a, a.dtype.type(0), operation, (axis,)) for a, operation in pairs]
     most = _LONGEST_ALONE if len(arrays) == 1 else _LONGEST_TOGETHER
+    most = min(most, _SHORT_STAGE) if length <= _SHORT_STAGE**2 else most
     groups = min(range(min(most, length // 2), 2, -1), key=lambda k: length % k)
     bodies, rests = zip(
         *(jnp.split(a, [length - length % groups], axis) for a in arrays), strict=True
@@ -98,9 +100,9 @@ def _fold(
     return [operation(p, q) for operation, p, q in zip(operations, folded, rest, strict=True)]
 
 
-def _kept_if_tall(a: Array) -> Array:
-    """A long expression vectorises only outside its reduction. A tall one repays that kernel."""
-    return stored(a) if len(a) >= _TALL else a
+def _kept_if_staged(a: Array) -> Array:
+    """A long expression vectorises only outside its reduction. A staged one repays that."""
+    return stored(a) if len(a) > _LONGEST_ALONE else a
 
 
 def sums_and_peaks(
@@ -110,7 +112,7 @@ def sums_and_peaks(
 
     A `rough` peak may miss a NaN.
     """
-    arrays, peak = [*sums, *map(_kept_if_tall, peaks)], _not_smaller if rough else _larger
+    arrays, peak = [*sums, *map(_kept_if_staged, peaks)], _not_smaller if rough else _larger
     results: dict[int, Array] = {}
     for length in dict.fromkeys(map(len, arrays)):
         chosen = [k for k, a in enumerate(arrays) if len(a) == length]
@@ -131,7 +133,7 @@ def dot(a: Array, b: Array) -> Array:
 
 def largest(a: Array) -> Array:
     """The largest entry of each lane, and at least 0."""
-    return _fold([_kept_if_tall(a)], [_larger], 0, _LONGEST_ALONE)[0]
+    return _fold([_kept_if_staged(a)], [_larger], 0, _LONGEST_ALONE)[0]
 
 
 def norm(a: Array) -> Array:

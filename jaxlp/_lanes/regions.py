@@ -22,7 +22,7 @@ from jaxlp._lanes.target import current
 # LLVM is slow on a longer region, and a shorter one saves nothing.
 _MOST_OPERATIONS, _FEWEST_OPERATIONS = 400, 8
 # A larger array is worth a kernel of its own, which may use threads or a library.
-_MOST_ENTRIES = 2**14
+_MOST_ENTRIES = 2**19
 _MOST_TRACES = 32
 _CONTROL_FLOW = ("while", "cond", "scan", "jit")
 # Others, such as a product, a sort or whatever a user's step rule calls, may need XLA's runtime.
