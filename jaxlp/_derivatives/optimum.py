@@ -78,12 +78,23 @@ class AtOptimum(Refinement):
 
         The solver's weights would couple them, and pass the error of each to the other.
         """
-        z_step, u_step = self.solve(old.primal_left, old.dual_left)
+        dual_left = old.dual_left if old.aside is None else old.dual_left - old.aside
+        z_step, u_step = self.solve(old.primal_left, dual_left)
         is_coupled = ~self.independent | anywhere(self.curvature > 0)
         return (
             jnp.where(is_coupled | anywhere(primal != 0), z_step, 0),
             jnp.where(is_coupled | anywhere(dual != 0), u_step, 0),
         )
+
+    def aside(self, z_step: Array, dual: Array) -> Array | None:
+        """Where optima tie, each pass moves along their face by the same step, which is harmless.
+
+        But by columns, du is that step's rounding times the rows' stiffness, so it must stop.
+        """
+        if not self.A.plan.by_columns:
+            return None
+        on_face = ~self.independent & anywhere(dual != 0) & (self.curvature == 0)
+        return jnp.where(on_face, -z_step / positive_or(self.d, jnp.inf), 0)
 
     def error(self, new: Estimate, step: Array, primal: Array, dual: Array) -> Array:
         """The worst residual of the normal equations, each relative to its own terms.

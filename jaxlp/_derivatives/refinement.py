@@ -43,6 +43,9 @@ class Estimate(NamedTuple):
     primal_left: Array
     dual_left: Array
     error: Array
+    aside: (
+        Array | None
+    )  # a part of `dual_left` that no du can remove, if it is kept out of the steps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +60,10 @@ class Refinement:
     def steps(self, old: Estimate, primal: Array, dual: Array) -> tuple[Array, Array]:
         return self.solve(old.primal_left, old.dual_left)
 
+    def aside(self, z_step: Array, dual: Array) -> Array | None:
+        """What to set aside, given the step of a pass that has gained nothing."""
+        return None
+
     def error(self, new: Estimate, step: Array, primal: Array, dual: Array) -> Array:
         """Of an estimate whose dz has just moved by `step`."""
         raise NotImplementedError
@@ -65,18 +72,20 @@ class Refinement:
         """dz, du and their error."""
         A, done = self.A, float(jnp.finfo(dual.dtype).eps) ** DONE
 
-        def improve(state: tuple[Estimate, Array, int]) -> tuple[Estimate, Array, int]:
+        def improve(state: tuple[Estimate, Array, Array]) -> tuple[Estimate, Array, Array]:
             old, unfinished, passes = state
             z_step, u_step = self.steps(old, primal, dual)
             dz, du = old.dz + z_step, old.du + u_step
             pull = jnp.where(self.d > 0, dual - A.rmatvec(du) + self.curvature * dz, 0)
-            new = Estimate(dz, du, primal - A.matvec(dz), pull, old.error)
+            new = Estimate(dz, du, primal - A.matvec(dz), pull, old.error, old.aside)
             error = self.error(new, z_step, primal, dual)
-            converging = (error > done) & (
-                (error < _CONVERGING * old.error) | (passes < _SURE_PASSES)
+            falls = error < _CONVERGING * old.error
+            aside = select(
+                (passes == _SURE_PASSES - 1) & ~falls, self.aside(z_step, dual), old.aside
             )
+            converging = (error > done) & (falls | (passes < _SURE_PASSES))
             return (
-                select(unfinished, new._replace(error=error), old),
+                select(unfinished, new._replace(error=error, aside=aside), old),
                 unfinished & converging,
                 passes + 1,
             )
@@ -90,8 +99,9 @@ class Refinement:
             primal_left=primal,
             dual_left=jnp.where(self.d > 0, dual, 0),
             error=jnp.zeros(len(wanted), dual.dtype),
+            aside=self.aside(jnp.zeros_like(dual), dual),
         )
         found, _, _ = lax.while_loop(
-            lambda s: s[1].any() & (s[2] < _MOST_PASSES), improve, (first, wanted, 0)
+            lambda s: s[1].any() & (s[2] < _MOST_PASSES), improve, (first, wanted, jnp.int32(0))
         )
         return found.dz, found.du, found.error

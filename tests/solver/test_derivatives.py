@@ -7,7 +7,7 @@ from jax.test_util import check_grads
 from problems import every_kind_active, stacked, standard
 
 import jaxlp
-from benchmarks.problems import families
+from benchmarks.problems import families, workloads
 from benchmarks.reference.oracles import highs
 from jaxlp import LP
 from jaxlp._cli.grid import shortest_path_rows
@@ -135,3 +135,41 @@ def test_failures_leave_their_neighbours_alone(smoothing):
             np.testing.assert_array_equal(a[index], b[index])
         expected_shared += alone_shared / 7
     np.testing.assert_allclose(shared, expected_shared, rtol=1e-12)
+
+
+def unaided(lp, name, tangent):
+    """dx and the statuses with no careful tier, once reverse mode has agreed."""
+
+    def plan(value):
+        found = jaxlp.solve_batch(lp.replace(**{name: value}), careful=False, share_basis=False)
+        return found.x, found.status
+
+    x, dx, status = jax.jvp(plan, (getattr(lp, name),), (tangent,), has_aux=True)
+    weights = np.random.default_rng(1).normal(size=x.shape)
+    (slopes,) = jax.vjp(plan, getattr(lp, name), has_aux=True)[1](weights)
+    np.testing.assert_allclose((slopes * tangent).sum(1), (weights * dx).sum(1), rtol=1e-7)
+    return np.asarray(dx), status
+
+
+def test_tied_optima_of_a_tall_problem_need_no_careful_tier():
+    problem = workloads.stance(256, np.random.default_rng(0))
+    found = jaxlp.solve_batch(lp := LP(**problem), careful=False)
+    db = np.random.default_rng(0).normal(size=lp.b_eq.shape)
+    dx, status = unaided(lp, "b_eq", db)
+    tied = np.flatnonzero(found.success & ~found.vertex)
+    assert len(tied) > 3 and np.all(status == found.status)
+    for k in tied:
+        own = workloads.as_batch(problem).instance(k)
+        low, high = (highs(own | {"b_eq": own["b_eq"] + h * db[k]})[1] for h in (-1e-3, 1e-3))
+        np.testing.assert_allclose(problem["c"] @ dx[k], (high - low) / 2e-3, rtol=1e-5)
+
+
+def test_nearly_dependent_basic_columns_need_no_careful_tier():
+    """The twenty variables with no cost can meet any change of b, so no other may move."""
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(4, 24))
+    A[0, :20], A[3, :20] = 1, 1 + 1e-4 * rng.normal(size=20)
+    b, db = rng.uniform(1, 2, (8, 20)) @ A[:, :20].T, rng.normal(size=(8, 4))
+    dx, status = unaided(LP(np.arange(24.0) >= 20, A_eq=A, b_eq=b), "b_eq", db)
+    assert not status.any() and np.abs(dx[:, 20:]).max() < 1e-9
+    np.testing.assert_allclose(dx @ A.T, db, atol=1e-9)

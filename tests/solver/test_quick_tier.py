@@ -106,3 +106,10 @@ def test_dense_arrays_with_one_sparse_pattern_are_solved_as_sparse():
     np.testing.assert_allclose(solve_stacked(problem, careful=False).fun, right, rtol=1e-9)
     scattered = np.stack([scipy.sparse.random(25, 40, 0.02, rng=k).toarray() for k in range(4)])
     assert "different patterns" in jaxlp.explain(jaxlp.LP(**problem | {"A_ub": scattered}))
+
+
+def test_it_proves_rounded_rows_through_one_point():
+    """A third of the rows met at the optimum before they were rounded, and now have no point."""
+    shape = forms.Shape(60, 12, equalities=3, free=12, shares_matrix=True)
+    count = census.of_form(shape, "degenerate", 64, np.float32)
+    assert count.left <= 1 and not count.wrong
