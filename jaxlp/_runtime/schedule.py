@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
-if TYPE_CHECKING:
-    from jaxlp._runtime.batch import HostBatch
+_HostBatch: TypeAlias = Any  # its own module imports this one
 
 
 class Opening(Protocol):
@@ -19,10 +18,10 @@ class Opening(Protocol):
     def is_demanded(self) -> bool:
         """By the user. If not, a batch of a single tile does without it."""
 
-    def run(self, batch: HostBatch) -> bool:
+    def run(self, batch: _HostBatch) -> bool:
         """False if it has left the batch untouched."""
 
-    def precompile(self, batch: HostBatch) -> None: ...
+    def precompile(self, batch: _HostBatch) -> None: ...
 
     def decline(self, reason: str) -> None:
         """It will not be run."""

@@ -147,7 +147,8 @@ def unaided(lp, name, tangent):
     x, dx, status = jax.jvp(plan, (getattr(lp, name),), (tangent,), has_aux=True)
     weights = np.random.default_rng(1).normal(size=x.shape)
     (slopes,) = jax.vjp(plan, getattr(lp, name), has_aux=True)[1](weights)
-    np.testing.assert_allclose((slopes * tangent).sum(1), (weights * dx).sum(1), rtol=1e-7)
+    terms = weights * dx  # their sum may cancel
+    assert np.all(abs((slopes * tangent).sum(1) - terms.sum(1)) <= 1e-8 * abs(terms).sum(1))
     return np.asarray(dx), status
 
 

@@ -158,10 +158,14 @@ def stuck_at(dz, du):
     return solve
 
 
-def at_optimum(task, dz, du):
+def at_optimum(task, dz, du, noisy_unit=None):
     d = jnp.array([[1.0], [1], [0]])
-    check = AtOptimum(task.form.A, d, 0 * d, stuck_at(dz, du), jnp.ones(1, bool))
+    check = AtOptimum(task.form.A, d, 0 * d, stuck_at(dz, du), jnp.ones(1, bool), noisy_unit)
     return check(jnp.array(PRIMAL)[:, None], jnp.array(DUAL)[:, None])[2]
+
+
+def at_optimum_with_noise_excused(task, dz, du):
+    return at_optimum(task, dz, du, noisy_unit=jnp.ones((3, 1)))
 
 
 def at_centre(task, dz, du):
@@ -171,9 +175,9 @@ def at_centre(task, dz, du):
 
 
 @pytest.mark.parametrize("fault", [None, "dz", "du"])
-@pytest.mark.parametrize("check", [at_optimum, at_centre])
+@pytest.mark.parametrize("check", [at_optimum, at_optimum_with_noise_excused, at_centre])
 def test_a_derivative(check, fault):
-    if check is at_optimum:
+    if check is not at_centre:
         dz = np.r_[np.linalg.solve(ROWS[:, :2], PRIMAL), 0]
         du = np.linalg.solve(ROWS[:, :2].T, DUAL[:2])
     else:
