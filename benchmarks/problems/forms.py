@@ -122,7 +122,9 @@ def generated(shape: Shape, kind: Kind, count: int, rng: np.random.Generator) ->
 
     used = 1 if kind.strict else 0.7  # the share of a ray's entries that are not zero
     share = np.arange(count)[:, None] / count
-    is_unbounded = (share < kind.unbounded) & (boxed < n) & (not shares_matrix)
+    # With no more unboxed columns than equalities, rounding would leave the problem bounded.
+    has_room = n - boxed > kind.strict * equalities
+    is_unbounded = (share < kind.unbounded) & has_room & (not shares_matrix)
     ray, opening = signed(~is_free) * ~is_boxed, positive(m) * (rng.random((count, m)) < used)
     if is_unbounded.any():
         A = np.where(is_unbounded[..., None], _mapping(A, ray, -opening * is_inequality), A)
