@@ -78,21 +78,18 @@ class AtOptimum(Refinement):
 
         The solver's weights would couple them, and pass the error of each to the other.
         """
-        dual_left = old.dual_left if old.aside is None else old.dual_left - old.aside
-        z_step, u_step = self.solve(old.primal_left, dual_left)
+        z_step, u_step = self.solve(old.primal_left, old.dual_left - old.aside)
         is_coupled = ~self.independent | anywhere(self.curvature > 0)
         return (
             jnp.where(is_coupled | anywhere(primal != 0), z_step, 0),
             jnp.where(is_coupled | anywhere(dual != 0), u_step, 0),
         )
 
-    def aside(self, z_step: Array, dual: Array) -> Array | None:
-        """Where optima tie, each pass moves along their face by the same step, which is harmless.
+    def aside(self, z_step: Array, dual: Array) -> Array:
+        """Where optima tie, each pass moves along their face by the same step.
 
-        But by columns, du is that step's rounding times the rows' stiffness, so it must stop.
+        That step's rounding, times the rows' stiffness, is an error in du, so it must stop.
         """
-        if not self.A.plan.by_columns:
-            return None
         on_face = ~self.independent & anywhere(dual != 0) & (self.curvature == 0)
         return jnp.where(on_face, -z_step / positive_or(self.d, jnp.inf), 0)
 

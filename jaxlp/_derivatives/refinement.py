@@ -43,9 +43,7 @@ class Estimate(NamedTuple):
     primal_left: Array
     dual_left: Array
     error: Array
-    aside: (
-        Array | None
-    )  # a part of `dual_left` that no du can remove, if it is kept out of the steps
+    aside: Array  # a part of `dual_left` that no du can remove, which is kept out of the steps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,9 +58,9 @@ class Refinement:
     def steps(self, old: Estimate, primal: Array, dual: Array) -> tuple[Array, Array]:
         return self.solve(old.primal_left, old.dual_left)
 
-    def aside(self, z_step: Array, dual: Array) -> Array | None:
+    def aside(self, z_step: Array, dual: Array) -> Array:
         """What to set aside, given the step of a pass that has gained nothing."""
-        return None
+        return jnp.zeros_like(z_step[:1])
 
     def error(self, new: Estimate, step: Array, primal: Array, dual: Array) -> Array:
         """Of an estimate whose dz has just moved by `step`."""
