@@ -31,7 +31,12 @@ class Residuals(NamedTuple):
     bounds: tuple[Array, ...]
     gap: Array  # Φ
     errors: Array  # the scaled primal residual, dual residual and distance from the goal
-    units: Array  # what to divide each of those by
+    distance_unit: Array
+
+    @property
+    def distance(self) -> Array:
+        """The relative gap, or how far the products are from μ."""
+        return self.errors[2] / self.distance_unit
 
 
 class Direction(NamedTuple):

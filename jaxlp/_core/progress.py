@@ -39,7 +39,8 @@ _SHORT_STEP, _FAR_FROM_MET = 0.25, 1e-7
 class Progress(NamedTuple):
     partition: Array  # as the last step indicated
     merit: Array  # the worst of the relative errors
-    lows: Array  # the lowest value of each error so far
+    # The lowest value of each error so far. Stacked, they would cost a GPU another launch.
+    lows: tuple[Array, ...]
     idle: Array  # iterations since one of them last fell
     short_steps: Array  # the number taken while the rows were still far from met
     is_regularised: Array  # since a step has missed its rows, which shows an inaccurate factor
@@ -50,11 +51,11 @@ class Progress(NamedTuple):
 
 def no_progress(point: Point) -> Progress:
     lanes, dtype = point.z.shape[-1], point.z.dtype
-    merit, lows = (jnp.full((*shape, lanes), jnp.inf, dtype) for shape in ((), (3,)))
+    unmet = jnp.full(lanes, jnp.inf, dtype)
     return Progress(
         partition=jnp.zeros(point.z.shape, jnp.int8),
-        merit=merit,
-        lows=lows,
+        merit=unmet,
+        lows=(unmet,) * 3,
         idle=jnp.zeros(lanes, jnp.int32),
         short_steps=jnp.zeros(lanes, jnp.int32),
         is_regularised=jnp.zeros(lanes, bool),
@@ -83,26 +84,29 @@ def residuals_at(point: Point, form: Form, scales: Scales, goal: Goal) -> Residu
     primal_size = jnp.maximum(primal_size / scales.primal, off_bounds[0] if off_bounds else 0)
     gap_unit = jnp.abs(cost) + _LEAST_GAP_UNIT * scales.trusted_cost()
     distance, unit = goal.distance(form, point, jnp.abs(gap), gap_unit)
-    errors, units = (
-        jnp.stack(spread(parts, len(gap)))
-        for parts in (
-            [primal_size, dual_size / scales.dual, distance],
-            [jnp.ones_like(gap)] * 2 + [unit],
-        )
-    )
-    return Residuals(primal, dual, bounds, gap, errors, units)
+    *errors, unit = spread([primal_size, dual_size / scales.dual, distance, unit], len(gap))
+    return Residuals(primal, dual, bounds, gap, jnp.stack(errors), unit)
 
 
-def noted(form: Form, before: State, after: State, negligible: Array | float) -> Progress:
-    """The progress after a step. An error that falls below `negligible` no longer counts as any."""
-    old, errors, units = before.progress, after.residuals.errors, after.residuals.units
-    fell = (errors < _FALLEN * old.lows) & (old.lows > negligible * units)
-    primal, dual, distance = errors / units
-    merit = jnp.maximum(jnp.maximum(primal, dual), distance)
+def noted(
+    form: Form,
+    before: State,
+    after: State,
+    negligible: Array | float,
+    negligible_gap: Array | float,
+) -> Progress:
+    """The progress after a step. A fall below what is negligible no longer counts as any."""
+    old, errors = before.progress, after.residuals.errors
+    floors = (negligible, negligible, negligible_gap * after.residuals.distance_unit)
+    fell = [
+        (error < _FALLEN * low) & (low > floor)
+        for error, low, floor in zip(errors, old.lows, floors, strict=True)
+    ]
+    merit = jnp.maximum(jnp.maximum(errors[0], errors[1]), after.residuals.distance)
     new = old._replace(
         partition=indicated_partition(form, before.point, after.point),
         merit=merit,
-        lows=jnp.where(fell, errors, old.lows),
+        lows=tuple(map(jnp.where, fell, errors, old.lows)),
         idle=jnp.where(
             jnp.isfinite(merit), jnp.where(fell[0] | fell[1] | fell[2], 0, old.idle + 1), BROKEN
         ),

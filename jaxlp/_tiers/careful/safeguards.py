@@ -88,7 +88,6 @@ def careful_parts(task: Task, form: Form, attempt: Attempt, target: Any, anywher
     negligible_gap = jnp.where(
         attempt.finishes & (pivoted | auxiliary), precision.eps**3, negligible
     )
-    floors = jnp.stack(jnp.broadcast_arrays(negligible, negligible, negligible_gap))
     unit = jnp.where(attempt.from_origin, scales.trusted_z(), scales.z_unit())
 
     rounding = attempt.rounding(precision)
@@ -149,7 +148,8 @@ def careful_parts(task: Task, form: Form, attempt: Attempt, target: Any, anywher
         )
 
     def test(before: State, step: Step, after: State) -> State:
-        progress = with_step_counted(noted(form, before, after, floors), step, after)
+        progress = noted(form, before, after, negligible, negligible_gap)
+        progress = with_step_counted(progress, step, after)
         lost = (
             after.running & attempt.quits_early & goal.seems_out_of_reach(form, scales, after.point)
         )

@@ -58,10 +58,10 @@ def basis_is_named(form: Form, before: State, after: State) -> tuple[Array, Arra
     sure = doubt < jnp.where(full, _DOUBT_OF_FULL_BASIS, _DOUBT)
     full_merit, sure_merit, last_merit = _MERITS[doubt.dtype.name]
     enough = jnp.where(sure, jnp.where(full, full_merit, sure_merit), last_merit)
-    errors = after.residuals.errors / after.residuals.units
-    grew = (errors[:2] > before.residuals.errors[:2]) & (errors[:2] > _BREAKDOWN * errors[2])
+    errors, distance = after.residuals.errors[:2], after.residuals.distance
+    grew = (errors > before.residuals.errors[:2]) & (errors > _BREAKDOWN * distance)
     # In float64, a dual residual that grows is the regularisation's doing, which is then weakened.
-    broke_down = grew[0] | (grew[1] & (errors[2] < _CLOSING) & (errors.dtype == jnp.float32))
+    broke_down = grew[0] | (grew[1] & (distance < _CLOSING) & (errors.dtype == jnp.float32))
     return (after.progress.merit <= enough) | broke_down, sure & ~broke_down
 
 

@@ -57,11 +57,6 @@ class Ending(NamedTuple):
     near: Array
 
 
-def distance(state: State) -> Array:
-    """The relative gap, or how far the products are from μ."""
-    return state.residuals.errors[2] / state.residuals.units[2]
-
-
 def run(
     task: Task, form: Form, start: Point, running: Array, arrival: Arrival, spent: Array | int = 0
 ) -> Ending:
@@ -121,14 +116,15 @@ def run(
         )
 
     def test(before: State, step: Step, after: State) -> State:
-        progress, size = noted(form, before, after, float(limits.eps)), size_of(scales, after.point)
+        eps = float(limits.eps)
+        progress, size = noted(form, before, after, eps, eps), size_of(scales, after.point)
         grows = after.running & (size > _GROWING * before.progress.size)
         restarted = restarts(before, step)
         progress = progress._replace(
-            size=size,
+            size=jnp.where(after.running, size, progress.size),
             idle=jnp.where(grows, 0, progress.idle),
             short_steps=progress.short_steps + is_blocked(before, step),
-            lows=jnp.where(restarted, jnp.inf, progress.lows),
+            lows=tuple(jnp.where(restarted, jnp.inf, low) for low in progress.lows),
         )
         if regularises:
             # In W a missed dual step is rounding error too, and no sign of too strong a cap.
@@ -143,7 +139,7 @@ def run(
         after = after._replace(progress=progress._replace(partition=partition))
         arrived, sure = arrival(before, after)
         # The farthest product from μ may get no nearer for a while, though their sum does.
-        patience = jnp.where(distance(after) > NEAR, _FAR_PATIENCE, _PATIENCE)
+        patience = jnp.where(after.residuals.distance > NEAR, _FAR_PATIENCE, _PATIENCE)
         idle = (progress.idle >= patience) & (stalled | isinstance(goal, Optimum))
         lost = idle | has_diverged(task, after) | goal.seems_out_of_reach(form, scales, after.point)
         running = after.running & (restarted | ~((arrived & ~grows) | lost)) & (after.nit < most)

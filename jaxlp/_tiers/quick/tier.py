@@ -36,7 +36,7 @@ from jaxlp._solution import Status
 from jaxlp._tiers.quick.divergence import improving_ray, may_be_ray, with_farkas_ray
 from jaxlp._tiers.quick.exchange import exchange_for, exchanged, moved, worst_fault
 from jaxlp._tiers.quick.naming import basis_is_named, completed_basis
-from jaxlp._tiers.quick.run import NEAR, Ending, distance, run
+from jaxlp._tiers.quick.run import NEAR, Ending, run
 from jaxlp._tiers.quick.warm import (
     cold_start,
     earlier_solution,
@@ -210,7 +210,7 @@ def _tried(
     on_ray = dominant_partition(rough.form, rough.scales, ending.state.point)
     # Without c the exact step projects u on the rays, and without b and the bounds it projects z.
     form = task.form.variant(no_cost=diverged, recession=task.choices.embeds and diverged)
-    mendable = ending.near | (distance(ending.state) <= NEAR)
+    mendable = ending.near | (ending.state.residuals.distance <= NEAR)
     partition = jnp.where(diverged, on_ray, partition)
     candidate, _, is_stuck, *_ = _exact_step(
         dataclasses.replace(task, form=form), pair, partition, mendable, diverged
