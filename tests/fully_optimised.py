@@ -6,6 +6,7 @@ from problems import standard
 
 import jaxlp
 from benchmarks.reference.oracles import highs
+from jaxlp._runtime import program
 from jaxlp._runtime.program import Effort, Program
 
 jax.config.update("jax_enable_x64", True)
@@ -43,3 +44,25 @@ cost_of_x = jax.grad(
 )
 np.testing.assert_allclose(cost_of_x(b)[8:], found.u_eq[8:], atol=1e-6)
 assert used["quick"] == used["basis"] == Effort.FULL and {"embedded", "careful"} <= used.keys()
+
+# One tiny LP under jit runs unrolled code, which no other program has.
+made_whole, as_one_region = [], program.as_one_region
+program.as_one_region = lambda *arguments: made_whole.append(1) or as_one_region(*arguments)
+
+
+@jax.jit
+def alone(c, b):
+    def cost(b):
+        solution = jaxlp.solve(lp.replace(c=c, b_eq=b))
+        return c @ solution.x, solution
+
+    return jax.grad(cost, has_aux=True)(b)
+
+
+for k in range(16):
+    gradient, solution = alone(c[k], b[k])
+    assert solution.status == statuses[k]
+    if statuses[k] == 0:
+        np.testing.assert_allclose(solution.fun, funs[k], rtol=1e-7)
+        np.testing.assert_allclose(gradient, found.u_eq[k], atol=1e-6)
+assert made_whole

@@ -13,7 +13,7 @@ from jaxlp._factor.costs import LANEWISE_ORDER
 from jaxlp._factor.interface import Pivots, Solve
 from jaxlp._lanes.ops import stored, take
 from jaxlp._lanes.reductions import add_up
-from jaxlp._lanes.target import on_accelerator
+from jaxlp._lanes.target import current, on_accelerator
 
 # The largest table of a shared matrix's row products that is worth keeping in the cache. Above it
 # the one product waits for memory, and below it a product for each lane is too small to be fast.
@@ -65,9 +65,11 @@ class SharedGram(_Dense):
         self.A = A
 
     def matvec(self, x: Array) -> Array:
-        return self.A @ x
+        return add_up(self.A[..., None] * x, axis=1) if current().unrolls else self.A @ x
 
     def rmatvec(self, u: Array) -> Array:
+        if current().unrolls:
+            return add_up(self.A[..., None] * u[:, None])
         if u.shape[-1] == 1:  # reads A in its own order, with no transposed copy
             return (u[:, 0] @ self.A)[:, None]
         return self.A.T @ u
@@ -83,6 +85,9 @@ class SharedGram(_Dense):
 
     def product(self, d: Array) -> Array:
         A, (m, n) = self.A, self.A.shape
+        if current().unrolls:
+            pairs = (A[..., None] * d)[:, None] * A[..., None]
+            return jnp.moveaxis(add_up(pairs, axis=2), -1, 0)
         if d.shape[-1] == 1 or m * m * n > 2 * _MOST_PAIR_ENTRIES:
             return _upper_product(A * d.T[:, None], A.T)
         first, second, place = _triangle(m)  # for every lane, as a single matrix product

@@ -10,6 +10,7 @@ accelerator's plain `sum` and `max` in its place.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,7 +22,7 @@ from jax import Array, lax
 
 from jaxlp._lanes.loops import fused_count, rows_at
 from jaxlp._lanes.ops import spread, stored
-from jaxlp._lanes.target import on_accelerator
+from jaxlp._lanes.target import current, on_accelerator
 
 _Operation = Callable[[Array, Array], Array]
 
@@ -57,6 +58,17 @@ def _bare(arrays: list[Array], operations: Sequence[_Operation], axis: int) -> l
     return [a.sum(axis) if op is _plus else a.max(axis, initial=0) for a, op in pairs]
 
 
+def _unrolled(arrays: list[Array], operations: Sequence[_Operation], axis: int) -> list[Array]:
+    return [
+        functools.reduce(
+            lax.add if op is _plus else lax.max,
+            jnp.unstack(stored(a), axis=axis),
+            jnp.zeros(a.shape[:axis] + a.shape[axis + 1 :], a.dtype),
+        )
+        for a, op in zip(arrays, operations, strict=True)
+    ]
+
+
 def _stage(arrays: list[Array], operations: Sequence[_Operation], axis: int) -> list[Array]:
     if len(arrays) == 1:  # a second result stops XLA from merging this stage with the next
         return _stage([*arrays, jnp.zeros_like(arrays[0])], [*operations] * 2, axis)[:1]
@@ -76,7 +88,7 @@ def _fold(
     if on_accelerator():  # one kernel with many results could overrun its shared memory
         return _bare(arrays, operations, axis)
     if shape[-1] == 1 and length <= _LONGEST_ALONE and math.prod(shape) <= _MOST_BARE_ENTRIES:
-        return _bare(arrays, operations, axis)
+        return (_unrolled if current().unrolls else _bare)(arrays, operations, axis)
     if shape[-1] < _FEWEST_STAGED_LANES and length:
         return _stage(arrays, operations, axis)
     if length <= longest:

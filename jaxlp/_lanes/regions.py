@@ -24,6 +24,7 @@ _MOST_OPERATIONS, _FEWEST_OPERATIONS = 400, 8
 # A larger array is worth a kernel of its own, which may use threads or a library.
 _MOST_ENTRIES = 2**19
 _MOST_TRACES = 32
+_AROUND_KERNELS = {"optimization_barrier", "xla_metadata_value"}
 _CONTROL_FLOW = ("while", "cond", "scan", "jit")
 # Others, such as a product, a sort or whatever a user's step rule calls, may need XLA's runtime.
 _GATHERED = {
@@ -121,6 +122,21 @@ def _traced_once(function: Callable[..., list[Array]]) -> Callable[..., list[Arr
         return function(*arrays) if closed.effects else _evaluated(closed, *arrays)
 
     return jax.jit(regions)
+
+
+def _needs_no_runtime(jaxpr: Any) -> bool:
+    return all(
+        equation.primitive.name in _GATHERED | _AROUND_KERNELS
+        and all(map(_needs_no_runtime, core.jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
+def as_one_region(function: Callable[[Array], list[Array]], vector: Array) -> list[Array]:
+    """`function(vector)`, however long it is, if all of it can be gathered."""
+    traced = jax.jit(function)
+    is_whole = _needs_no_runtime(traced.trace(vector).jaxpr.jaxpr)
+    return as_one_kernel(traced, vector) if is_whole else traced(vector)
 
 
 def in_regions(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:

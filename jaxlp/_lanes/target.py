@@ -26,6 +26,7 @@ class Target(NamedTuple):
     marks_kernels: bool = False
     # With XLA's optimiser off, kernels take no time to set up, so regions would gain nothing.
     gathers_regions: bool = False
+    unrolls: bool = False  # one tiny LP's sums and products are written out term by term
 
 
 def cpu(is_exported: bool = False) -> Target:

@@ -10,6 +10,7 @@ import contextlib
 import dataclasses
 import enum
 import functools
+import math
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -22,6 +23,7 @@ import numpy as np
 from jax import Array
 from jax.stages import Compiled
 
+from jaxlp._lanes.regions import as_one_region
 from jaxlp._lanes.target import made_for
 from jaxlp._runtime.axes import AnyArray, own_settings
 from jaxlp._runtime.cores import usable_cores
@@ -31,6 +33,9 @@ from jaxlp._runtime.tiles import in_tiles
 
 # An instance takes this many times longer alone than in a tile that vectorises.
 _ALONE_SLOWDOWN = 4
+# The longest axis of a tiny LP's arrays, and their entries in all. Unrolled, the grid-5 family and
+# a dense 24×12 LP took at least half as long again to compile, and ran no faster.
+_LONGEST_TINY, _MOST_TINY_ENTRIES = 24, 300
 
 
 class Effort(enum.IntEnum):
@@ -115,6 +120,12 @@ class Program:
         taken, given = Parcel(self.operand_shapes), Parcel(self.result_shapes)
         return (taken, given) if taken.pays and given.pays else None
 
+    @property
+    def is_one_tiny_lp(self) -> bool:
+        shapes = [operand.shape for operand in self.operands]
+        is_short = all(length <= _LONGEST_TINY for shape in shapes for length in shape)
+        return self.lanes == 1 and is_short and sum(map(math.prod, shapes)) <= _MOST_TINY_ENTRIES
+
     def signature(self) -> tuple[list[jax.ShapeDtypeStruct], list[jax.ShapeDtypeStruct]]:
         """What the compiled function takes and gives."""
         if self.parcels:
@@ -151,7 +162,7 @@ def _user_sets_the_level() -> bool:
 
 def _chunk(count: Array, *arrays: Array, program: Program, effort: Effort) -> list[Array]:
     tile, axes = program.tile, [(0,) * operand.varies for operand in program.operands]
-    gathers = effort is Effort.FULL and tile.leg.tiling.is_small
+    gathers = effort is Effort.FULL and tile.leg.tiling.is_small and not tile.target.unrolls
     function, call = tile.function(gathers), tile.call
     with own_settings(
         call.kernel.dtype, *(a.dtype for a in arrays), *(s.dtype for s in call.shapes)
@@ -167,12 +178,30 @@ def _chunk(count: Array, *arrays: Array, program: Program, effort: Effort) -> li
 def _chunk_in_parcels(vector: Array, *, program: Program, effort: Effort) -> list[Array]:
     assert program.parcels is not None
     (taken, given), (call, _, target) = program.parcels, program.tile
-    with own_settings(np.float64):
+
+    def in_parcels(vector: Array) -> list[Array]:
         count, arrays = vector[0].astype(np.int32), taken.unpacked(vector)
         results = _chunk(count, *arrays, program=program, effort=effort)
         later = route_of(call, target, from_host=True)[1:]
         is_left = jnp.array([call.pending(tile.leg, results) for tile in later], bool).any()
         return [given.packed(is_left, results, jnp)]
+
+    with own_settings(np.float64):
+        return as_one_region(in_parcels, vector) if target.unrolls else in_parcels(vector)
+
+
+def _with_cheap_calls(program: Program, effort: Effort) -> Program:
+    """One tiny LP takes less time to solve than XLA takes to call an ordinary program.
+
+    XLA allocates for each reducer, and hands a program of many kernels to another thread. So this
+    one is unrolled, and made a single kernel. The rollout in `benchmarks.linked` shows the gain.
+    """
+    tile = program.tile
+    is_optimised = tile.target.gathers_regions and effort > Effort.DRAFT and not tile.leg.is_rare
+    if not (is_optimised and program.parcels and program.is_one_tiny_lp):
+        return program
+    target = tile.target._replace(unrolls=True)
+    return dataclasses.replace(program, tile=tile._replace(target=target))
 
 
 def _compiler_options(program: Program, effort: Effort) -> dict[str, Any]:
@@ -209,7 +238,7 @@ def _is_refused(name: str, value: Any) -> bool:
 
 
 def compiled(program: Program, effort: Effort) -> Compiled:
-    options = _compiler_options(program, effort)
+    options, program = _compiler_options(program, effort), _with_cheap_calls(program, effort)
     with running(), jax.default_device(program.device), made_for(program.tile.target):
         chunk: Any = _chunk_in_parcels if program.parcels else _chunk
         function = jax.jit(functools.partial(chunk, program=program, effort=effort))
