@@ -28,9 +28,9 @@ from jaxlp._derivatives.optimum import OptimalPoint, at_optimum, trial_error
 from jaxlp._derivatives.refinement import TRUSTED
 from jaxlp._factor.interface import Pivots
 from jaxlp._factor.plan import Plan
-from jaxlp._lanes.ops import join, positive_or, spread, total, update_where
+from jaxlp._lanes.ops import join, positive_or, spread, total, unfolded, update_where
 from jaxlp._lanes.reductions import anywhere
-from jaxlp._lanes.target import Target
+from jaxlp._lanes.target import Target, on_accelerator
 from jaxlp._runtime.route import Kernel, Leg, Tiling
 from jaxlp._tiers import routing
 from jaxlp._tiers.basis.crash import needed_pivot
@@ -177,6 +177,8 @@ class TangentKernel(Kernel[TangentSystem, Tangents]):
             no_change = jnp.zeros((self.plan.rows, 1), unit.dtype)
             return 0 * unit, no_change, trial_error(A, solver, unit, optimum)
         dual, primal = spread(system.sides, unit.shape[-1])
+        if on_accelerator():  # a side is often a constant zero, and a tile there is very wide
+            dual, primal = unfolded((dual, primal))
         may_pivot = self.can_pivot and self.has_careful_tier
         return at_optimum(A, solver, careful and may_pivot, may_pivot, unit, optimum, primal, dual)
 
