@@ -1,4 +1,4 @@
-"""Times `conflict` beside HiGHS's `getIis`, and `solve_soft` beside the hard solve."""
+"""Times infeasible instances beside feasible ones, `conflict` beside HiGHS, and `solve_soft`."""
 
 from __future__ import annotations
 
@@ -13,12 +13,14 @@ import numpy as np
 
 import jaxlp
 from benchmarks.harness.timing import figure, interleaved, print_table, restart_on_cores
-from benchmarks.problems import workloads
+from benchmarks.problems import forms, workloads
+from benchmarks.problems.families import Batch
 from benchmarks.reference import oracles
 from jaxlp._runtime import programs
 
-_HIGHS_INSTANCES = 32
+_HIGHS_INSTANCES, _OF_EACH_STATUS = 32, 1024
 _IRREDUCIBLE = 6  # HiGHS's strategy: an elastic solve, and then a deletion filter
+_SHAPES = {str(shape): shape for shape in forms.SHAPES}
 
 
 def with_highs(lps: list[jaxlp.LP]) -> Callable[[], list[Any]]:
@@ -40,6 +42,25 @@ def with_highs(lps: list[jaxlp.LP]) -> Callable[[], list[Any]]:
         return highs.getIis()[1]
 
     return lambda: list(map(conflict_of, models))
+
+
+def beside_feasible(name: str, batch: Batch, rounds: int) -> list[str]:
+    jaxlp.precompile(lp := jaxlp.LP(**batch.shared, **batch.varying), share_basis=False)
+    solve = partial(jaxlp.solve_batch, share_basis=False)
+    found = solve(lp).status
+    runs = {
+        status: partial(solve, lp[np.resize(np.flatnonzero(found == status), _OF_EACH_STATUS)])
+        for status in (jaxlp.Status.OPTIMAL, jaxlp.Status.INFEASIBLE)
+    }
+    feasible, infeasible = interleaved(runs, rounds).values()
+    return [name, f"{infeasible / feasible:.2f}"]
+
+
+def mixed_batches(args: argparse.Namespace) -> Iterator[tuple[str, Batch]]:
+    yield from workloads.available(args.mixed, args.data)
+    for name in args.forms:
+        kind, rng = forms.KINDS["infeasible"], np.random.default_rng(0)
+        yield name, forms.generated(_SHAPES[name], kind, 2 * _OF_EACH_STATUS, rng)
 
 
 def conflicts(args: argparse.Namespace) -> Iterator[list[Any]]:
@@ -78,12 +99,17 @@ def main() -> None:
     workloads.add_options(parser, ["opf-118", "energy"])
     usual = ["stance", "emptiness", "opf-300"]
     parser.add_argument("--conflicts", nargs="*", choices=workloads.WORKLOADS, default=usual)
+    parser.add_argument("--mixed", nargs="*", choices=workloads.WORKLOADS, default=usual[:2])
+    shapes = ["9x4-4free", "10x30-10eq", "17x40-8free"]
+    parser.add_argument("--forms", nargs="*", choices=_SHAPES, default=shapes, metavar="SHAPE")
     parser.add_argument("--rounds", type=int, default=5)
     args = parser.parse_args()
     restart_on_cores(1)
     jax.config.update("jax_enable_x64", True)
     # The inner problems cannot be precompiled, so this stands in for a long run.
     programs.COMPILE_SECONDS.update(dict.fromkeys(programs.COMPILE_SECONDS, 0.0))
+    rows = (beside_feasible(*named, args.rounds) for named in mixed_batches(args))
+    print_table(["problems", "infeasible over feasible"], rows)
     header = ["workload", "infeasible", "proved irreducible", "conflict, µs", "getIis, µs"]
     print_table(header, conflicts(args))
     print_table(["workload", "soft over hard", "the same under jit"], softened(args))
