@@ -52,9 +52,13 @@ def test_the_pinned_start():
     assert found.success and found.nit < 28 and found.fun >= highs(problem)[1] - 1e-9
 
 
-def test_resuming():
-    found = solved(rescaled(general(316), 316)[0], smoothing=0.1)
-    assert found.success and found.tier == jaxlp.Tier.CAREFUL and found.nit < 40
+@pytest.mark.parametrize("seed", [959, 1230, 1376])
+def test_resuming(seed, capsys):
+    """From a fresh start, the careful tier takes 8 or 9 iterations on each."""
+    found = solved(rescaled(general(seed), seed)[0], smoothing=0.1, verbose=True)
+    careful = [row for row in capsys.readouterr().out.splitlines() if "careful, " in row]
+    assert found.success and 0 < len(careful) <= 5
+    assert all(row.endswith("resumed") for row in careful)
 
 
 def test_the_cone():

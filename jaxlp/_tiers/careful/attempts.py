@@ -72,8 +72,7 @@ def _may_have_ray(found: Findings) -> Array:
     return _undecided(found) & found.feasible & ~found.has_no_ray
 
 
-# For a quick iterate that is near its goal, or the user's own start. It saves about half of the
-# iterations: `test_resuming`.
+# For a quick iterate that is near its goal, or the user's own start: `test_resuming`.
 _GIVEN = Attempt(_undecided, Stage.RESUMED.value, patience=2, quits_early=True)
 # For whatever is merely too ill-conditioned for the quick tier: `test_the_least_squares_start`.
 _FRESH = Attempt(_undecided, Stage.LEAST_SQUARES_START.value, patience=6, quits_early=True)
