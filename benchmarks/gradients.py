@@ -96,7 +96,7 @@ def _microseconds(runs: dict[str, tuple[Callable[[], Any], int]], rounds: int) -
 
 def smoothed(batch: Batch, rounds: int) -> list[float]:
     exact = solvers.with_eager_jaxlp(batch, share_basis=False)
-    mu = _SMOOTHING * np.median(np.abs(exact())) / batch.shape[1]
+    mu = _SMOOTHING * (np.median(np.abs(exact())) or 1) / batch.shape[1]
 
     def loss(own: dict[str, Any]) -> Any:
         found = jaxlp.solve_batch(jaxlp.LP(**batch.shared, **own), smoothing=mu)
