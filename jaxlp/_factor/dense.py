@@ -65,11 +65,9 @@ class SharedGram(_Dense):
         self.A = A
 
     def matvec(self, x: Array) -> Array:
-        return add_up(self.A[..., None] * x, axis=1) if current().unrolls else self.A @ x
+        return self.A @ x
 
     def rmatvec(self, u: Array) -> Array:
-        if current().unrolls:
-            return add_up(self.A[..., None] * u[:, None])
         if u.shape[-1] == 1:  # reads A in its own order, with no transposed copy
             return (u[:, 0] @ self.A)[:, None]
         return self.A.T @ u
@@ -85,9 +83,6 @@ class SharedGram(_Dense):
 
     def product(self, d: Array) -> Array:
         A, (m, n) = self.A, self.A.shape
-        if current().unrolls:
-            pairs = (A[..., None] * d)[:, None] * A[..., None]
-            return jnp.moveaxis(add_up(pairs, axis=2), -1, 0)
         if d.shape[-1] == 1 or m * m * n > 2 * _MOST_PAIR_ENTRIES:
             return _upper_product(A * d.T[:, None], A.T)
         first, second, place = _triangle(m)  # for every lane, as a single matrix product
@@ -149,6 +144,8 @@ class StackedGram(_Dense):
 
 def dense_gram(values: Array) -> SharedGram | LanewiseGram | StackedGram:
     """The back end for values of shape (m, n, lanes)."""
+    if current().unrolls:  # a matrix product could not be part of one kernel
+        return LanewiseGram(stored(values))
     if values.shape[-1] == 1:
         return SharedGram(values[..., 0])
     if min(values.shape[:2]) <= LANEWISE_ORDER and not on_accelerator():

@@ -121,7 +121,7 @@ def run(
         grows = after.running & (size > _GROWING * before.progress.size)
         restarted = restarts(before, step)
         progress = progress._replace(
-            size=jnp.where(after.running, size, progress.size),
+            size=jnp.where(after.running, size, progress.size),  # in place, saving a GPU a launch
             idle=jnp.where(grows, 0, progress.idle),
             short_steps=progress.short_steps + is_blocked(before, step),
             lows=tuple(jnp.where(restarted, jnp.inf, low) for low in progress.lows),
